@@ -1,0 +1,47 @@
+"""Timing and printing for the benchmarks. Only ratios within one run mean anything."""
+
+import statistics
+import time
+from collections.abc import Callable, Mapping
+from itertools import pairwise
+
+from torch import nn
+
+
+def interleaved(work: Mapping[str, Callable[[], object]], seconds: float = 3.0) -> dict[str, float]:
+    """The median seconds for one call of each function. They take turns, so that drift hits all alike."""
+    repeats = {}
+    for name, function in work.items():
+        function()
+        function()
+        start = time.perf_counter()
+        function()
+        repeats[name] = max(1, round(0.005 / (time.perf_counter() - start)))
+    samples: dict[str, list[float]] = {name: [] for name in work}
+    deadline = time.perf_counter() + seconds
+    while time.perf_counter() < deadline or min(map(len, samples.values())) < 5:
+        for name, function in work.items():
+            start = time.perf_counter()
+            for _ in range(repeats[name]):
+                function()
+            samples[name].append((time.perf_counter() - start) / repeats[name])
+    return {name: statistics.median(times) for name, times in samples.items()}
+
+
+def duration(seconds: float) -> str:
+    unit, size = next((u, s) for u, s in (("s", 1), ("ms", 1e-3), ("µs", 1e-6), ("ns", 0)) if seconds >= s)
+    return f"{seconds / (size or 1e-9):.3g} {unit}"
+
+
+def report(work: str, ours: float, peer_name: str, peer: float) -> float:
+    """Print one row, and return how many times faster nnopt was."""
+    print(
+        f"{work:<46} {duration(ours):>9}   {peer_name:<26} {duration(peer):>9}  {peer / ours:6.2f}×",
+        flush=True,
+    )
+    return peer / ours
+
+
+def mlp(*widths: int, activation: type[nn.Module] = nn.Tanh) -> nn.Sequential:
+    layers = [layer for sizes in pairwise(widths) for layer in (nn.Linear(*sizes), activation())]
+    return nn.Sequential(*layers[:-1])

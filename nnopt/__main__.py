@@ -1,0 +1,5 @@
+import sys
+
+from nnopt.runner.cli import main
+
+sys.exit(main())

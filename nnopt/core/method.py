@@ -1,0 +1,139 @@
+"""The base of every optimizer: checked options, and state that is tagged and loaded whole or not at all."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from nnopt.core.options import Check, checked, refuse_misspellings
+from nnopt.core.step_wrapper import wrap_step
+
+Group = dict[str, Any]
+State = dict[str, Any]
+
+FORMAT = 1
+# The tags sit in the groups, because wrappers and distributed checkpoints drop other top-level keys.
+_METHOD_KEY, _FORMAT_KEY, _SHAPES_KEY = "nnopt_method", "nnopt_format", "nnopt_shapes"
+
+
+class Method(Optimizer):
+    _checks: ClassVar[Mapping[str, Check]] = {}
+    _twin_options: ClassVar[frozenset[str]] = frozenset()
+    """The group keys by which an untagged state of torch's twin is recognised. Empty without a twin."""
+
+    profile_hook_step = staticmethod(wrap_step)  # type: ignore[assignment]
+
+    def __init__(self, params: Any, defaults: Group) -> None:
+        super().__init__(params, defaults | checked(defaults, self._checks))
+
+    @classmethod
+    def _name(cls) -> str:
+        """The nnopt class that this is or extends, so that a user's subclass shares its checkpoints."""
+        return next(base.__name__ for base in cls.__mro__ if base.__module__.startswith("nnopt."))
+
+    def add_param_group(self, param_group: Group) -> None:
+        super().add_param_group(param_group)
+        try:
+            refuse_misspellings(param_group, self.defaults)
+            self._prepare_group(param_group)
+            self._check_groups(self.param_groups)
+        except Exception:
+            self.param_groups.pop()
+            raise
+        self._reset_caches()
+
+    def _prepare_group(self, group: Group) -> None:
+        """Check a new or loaded group, and complete it in place."""
+        group.update(checked(group, self._checks))
+        group.update({_METHOD_KEY: self._name(), _FORMAT_KEY: FORMAT})
+
+    def _check_groups(self, groups: list[Group]) -> None:
+        """Raise if the groups do not fit together."""
+
+    def _reset_caches(self) -> None:
+        """Set every attribute that is derived from ``state`` and ``param_groups``."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "differentiable" not in self._checks:
+            self.defaults.pop("differentiable", None)  # torch adds it, and new groups would inherit it
+        self._reset_caches()
+
+    def state_dict(self) -> dict[str, Any]:
+        def add_shapes(_: Optimizer, saved: dict[str, Any]) -> None:
+            for group, saved_group in zip(self.param_groups, saved["param_groups"]):
+                saved_group[_SHAPES_KEY] = [list(param.shape) for param in group["params"]]
+
+        with self.register_state_dict_post_hook(add_shapes, prepend=True):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load a copy of the state. One that does not fit is refused, and the optimizer stays as it was."""
+        restored: dict[Tensor, State] = {}
+
+        # torch would cast every tensor to its parameter's dtype, and share memory with the source. So it
+        # loads the groups alone, and these hooks, which run inside the user's own, carry the state past it.
+        def take_out(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
+            groups = self._restored_groups(saved)
+            for group, saved_group in zip(groups, saved["param_groups"]):
+                for param, key in zip(group["params"], saved_group["params"]):
+                    if saved["state"].get(key):
+                        restored[param] = self._restored_state(param, saved["state"][key], groups)
+                group["params"] = saved_group["params"]
+            return {"state": {}, "param_groups": groups}
+
+        with (
+            self.register_load_state_dict_pre_hook(take_out),
+            self.register_load_state_dict_post_hook(lambda _: self.state.update(restored), prepend=True),
+            torch.inference_mode(False),
+        ):
+            super().load_state_dict(state_dict)
+
+    def _restored_groups(self, saved: dict[str, Any]) -> list[Group]:
+        if not {"state", "param_groups"} <= saved.keys():
+            raise ValueError("this is not an optimizer's state: it needs 'state' and 'param_groups'")
+        sizes = [len(group["params"]) for group in self.param_groups]
+        saved_sizes = [len(group["params"]) for group in saved["param_groups"]]
+        if sizes != saved_sizes:
+            raise ValueError(
+                f"the state has groups of {saved_sizes} parameters, and this optimizer of {sizes}; "
+                "build the optimizer over the same parameters as the saved one"
+            )
+        groups = []
+        for group, saved_group in zip(self.param_groups, saved["param_groups"]):
+            self._check_tag(saved_group)
+            groups.append(self.defaults | copy.deepcopy(saved_group) | {"params": group["params"]})
+            for shape, param in zip(groups[-1].pop(_SHAPES_KEY, ()), group["params"]):
+                if tuple(shape) != param.shape:
+                    raise ValueError(
+                        f"the state is for a parameter of shape {tuple(shape)} where this optimizer has "
+                        f"{tuple(param.shape)}; load it with the model that it belongs to"
+                    )
+            self._prepare_loaded_group(groups[-1])
+        self._check_groups(groups)
+        return groups
+
+    def _prepare_loaded_group(self, group: Group) -> None:
+        self._prepare_group(group)
+
+    def _check_tag(self, saved_group: Group) -> None:
+        name, method = self._name(), saved_group.get(_METHOD_KEY)
+        if method is None and self._twin_options and self._twin_options <= saved_group.keys():
+            return
+        if method != name:
+            raise ValueError(
+                f"this state was saved by {method or 'another optimizer'}, not by {name}; "
+                f"load it into that method, or start {name} without a state"
+            )
+        if saved_group.get(_FORMAT_KEY) != FORMAT:
+            raise ValueError(
+                f"this state has format {saved_group.get(_FORMAT_KEY)}, and this nnopt reads format "
+                f"{FORMAT}; upgrade nnopt to load it"
+            )
+
+    def _restored_state(self, param: Tensor, saved: State, groups: list[Group]) -> State:
+        """A checked copy of one parameter's saved state, on that parameter's device."""
+        raise NotImplementedError

@@ -1,0 +1,108 @@
+"""Diminishing stepsizes, as schedulers that work on any optimizer."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+
+from nnopt.core.options import integer, nonnegative, positive
+
+_FORMAT = 1
+
+
+class _Schedule(LRScheduler):
+    """lr·factor(k), where k counts calls of ``step`` in units of ``every``."""
+
+    def __init__(self, optimizer: Optimizer, every: int, last_epoch: int) -> None:
+        self.every = integer(1)("every", every)
+        found = [float(group["lr"]) for group in getattr(optimizer, "param_groups", [])]
+        super().__init__(optimizer, last_epoch)
+        self._overwrote = (found, self._current_rates())
+
+    def _factor(self, k: int) -> float:
+        raise NotImplementedError
+
+    def get_lr(self) -> list[Any]:
+        factor = self._factor(max(self.last_epoch, 0) // self.every)
+        return [lr * factor for lr in self.base_lrs]
+
+    def _current_rates(self) -> list[float]:
+        return [float(group["lr"]) for group in self.optimizer.param_groups]
+
+    def state_dict(self) -> dict[str, Any]:
+        state = {name: value for name, value in super().state_dict().items() if name != "_overwrote"}
+        return state | {"nnopt_method": type(self).__name__, "nnopt_format": _FORMAT}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        state, name = dict(state_dict), type(self).__name__
+        method, version = state.pop("nnopt_method", "another scheduler"), state.pop("nnopt_format", None)
+        if method != name:
+            raise ValueError(f"this state was saved by {method}, not by {name}; load it into that scheduler")
+        if version != _FORMAT:
+            raise ValueError(
+                f"this state has format {version}, and this nnopt reads format {_FORMAT}; upgrade nnopt"
+            )
+        if len(state["base_lrs"]) != len(self.base_lrs):
+            raise ValueError(
+                f"the state is for {len(state['base_lrs'])} parameter groups, and the optimizer has "
+                f"{len(self.base_lrs)}; build the optimizer with the same groups"
+            )
+        super().load_state_dict(state)
+        # Built on an optimizer that was already loaded, a scheduler overwrites the saved rates: put them back.
+        # Writing them always would be wrong for the schedulers of a SequentialLR that are not the current one.
+        saved = [float(lr) for lr in self.get_last_lr()]
+        if self._overwrote == (saved, self._current_rates()):
+            for group, lr in zip(self.optimizer.param_groups, saved):
+                group["lr"] = group["lr"].fill_(lr) if isinstance(group["lr"], Tensor) else lr
+
+
+class HarmonicLR(_Schedule):
+    """The classical diminishing stepsize, lr·min(1, (scale/(offset + k))^power).
+
+    This covers β/(γ + k), min{γ, γ₁/(k + γ₂)} and 1/√k.
+
+    Args:
+        offset: ``scale`` by default, so that the stepsize starts at lr and has halved at k = ``scale``.
+        every: k is the number of calls of ``step``, divided by this and rounded down.
+    """
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        scale: float,
+        offset: float | None = None,
+        power: float = 1.0,
+        every: int = 1,
+        last_epoch: int = -1,
+    ) -> None:
+        self.scale = float(positive("scale", scale))
+        self.offset = self.scale if offset is None else float(nonnegative("offset", offset))
+        self.power = float(nonnegative("power", power))
+        super().__init__(optimizer, every, last_epoch)
+
+    def _factor(self, k: int) -> float:
+        return (self.scale / max(self.offset + k, self.scale)) ** self.power
+
+
+class HalvingLR(_Schedule):
+    """A stepsize that is halved in stages, each long enough that the stepsizes still sum to infinity.
+
+    Stage j = 1, 2, … has lr/2^(j−1), and lasts ⌈stage_length·2^(j−1)/j⌉ values of k.
+
+    Args:
+        every: k is the number of calls of ``step``, divided by this and rounded down.
+    """
+
+    def __init__(
+        self, optimizer: Optimizer, stage_length: float, every: int = 1, last_epoch: int = -1
+    ) -> None:
+        self.stage_length = float(positive("stage_length", stage_length))
+        super().__init__(optimizer, every, last_epoch)
+
+    def _factor(self, k: int) -> float:
+        stage = 1
+        while (k := k - math.ceil(self.stage_length * 2 ** (stage - 1) / stage)) >= 0:
+            stage += 1
+        return 0.5 ** (stage - 1)

@@ -1,0 +1,100 @@
+"""The table of all optimizers and what they support. The contract tests run over it."""
+
+from dataclasses import dataclass, field
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+import nnopt
+
+
+@dataclass
+class Method:
+    cls: type
+    options: dict = field(default_factory=dict)
+    label: str = ""
+    closure: bool = False
+    sparse: bool = False
+    twin: type | None = None
+
+    def __call__(self, params, **options):
+        return self.cls(params, **self.options | options)
+
+    @property
+    def name(self):
+        return self.cls.__name__ + self.label
+
+
+METHODS = [
+    Method(nnopt.IncrementalGradient, {"lr": 0.05}, sparse=True),
+    Method(
+        nnopt.IncrementalGradient, {"lr": 0.05, "momentum": 0.5, "cycle_length": 4}, "-cycles", sparse=True
+    ),
+    Method(nnopt.Momentum, {"lr": 0.02, "momentum": 0.9}, sparse=True, twin=torch.optim.SGD),
+    Method(nnopt.HeavyBall, {"lr": 0.02}, sparse=True),
+    Method(nnopt.Nesterov, {"lr": 0.02}, sparse=True),
+    Method(nnopt.Nesterov, {"lr": 0.02, "momentum_schedule": "optimal"}, "-optimal", sparse=True),
+    Method(nnopt.Adam, {"lr": 0.02}, twin=torch.optim.Adam),
+    Method(nnopt.AdamW, {"lr": 0.02, "amsgrad": True}, twin=torch.optim.AdamW),
+]
+
+
+def over(condition=lambda method: True):
+    return pytest.mark.parametrize("method", [*filter(condition, METHODS)], ids=lambda method: method.name)
+
+
+every_method = over()
+first_order = over(lambda method: not method.closure)
+
+
+def network(dtype=torch.float64, seed=0):
+    torch.manual_seed(seed)
+    return nn.Sequential(nn.Linear(3, 4), nn.Tanh(), nn.Linear(4, 2)).to(dtype)
+
+
+def data(dtype=torch.float64, size=40):
+    x = torch.randn(size, 3, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
+    return x.to(dtype), torch.stack([x[:, 0].sin() * x[:, 1], x[:, 2].cos()], 1).to(dtype)
+
+
+def closure_of(optimizer, loss):
+    """torch's form of closure, around a function that computes the loss."""
+
+    def closure():
+        optimizer.zero_grad()
+        value = loss()
+        value.backward()
+        return value
+
+    return closure
+
+
+def descend(optimizer, loss, steps, scheduler=None):
+    for _ in range(steps):
+        optimizer.step(closure_of(optimizer, loss))
+        if scheduler is not None:
+            scheduler.step()
+
+
+def mse(model):
+    x, y = data(next(model.parameters()).dtype)
+    return lambda: F.mse_loss(model(x), y)
+
+
+def fit(model, optimizer, steps, scheduler=None):
+    descend(optimizer, mse(model), steps, scheduler)
+    return flat(model.parameters())
+
+
+def flat(params):
+    return torch.cat([p.detach().reshape(-1) for p in params])
+
+
+def variable(*values, dtype=torch.float64):
+    return torch.tensor(values, dtype=dtype, requires_grad=True)
+
+
+def same(a, b, tolerance=1e-9):
+    torch.testing.assert_close(a, b, rtol=tolerance, atol=tolerance)
