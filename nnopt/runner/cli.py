@@ -1,0 +1,139 @@
+"""The ``nnopt`` command."""
+
+import argparse
+import ast
+import shlex
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from nnopt.runner.api import compare
+from nnopt.runner.data import ORDERS
+from nnopt.runner.errors import RunnerError, choose
+from nnopt.runner.optimizers import OPTIMIZERS
+from nnopt.runner.problems import PROBLEMS
+from nnopt.runner.problems.images import MODELS
+from nnopt.runner.recipe import SCHEDULES
+from nnopt.runner.result import table
+from nnopt.runner.settings import DTYPES
+
+_FLAGS: dict[str, dict[str, Any]] = {
+    "--epochs": {"type": int, "metavar": "N", "help": "the budget in epochs (default: the problem's)"},
+    "--seconds": {
+        "type": float,
+        "metavar": "S",
+        "help": "the budget in training seconds, for each optimizer",
+    },
+    "--seed": {
+        "type": int,
+        "metavar": "N",
+        "help": "decides the initial weights and the batches (default: 0)",
+    },
+    "--lr": {
+        "type": float,
+        "metavar": "X",
+        "help": "the stepsize (default: the problem's, for each optimizer)",
+    },
+    "--batch-size": {"type": int, "metavar": "N", "help": "samples in a step of a minibatch method"},
+    "--schedule": {"choices": SCHEDULES, "help": "how the stepsize falls"},
+    "--order": {"choices": ORDERS, "help": "how an epoch visits the samples (default: reshuffle)"},
+    "--set": {
+        "action": "append",
+        "metavar": "KEY=VALUE",
+        "help": "any other option, as momentum=0.8, adam.betas=0.9,0.99 or schedule.power=0.5; repeatable",
+    },
+    "--device": {"help": "a torch device (default: cpu)"},
+    "--dtype": {"choices": DTYPES, "help": "default: the model's own"},
+    "--model": {"choices": MODELS, "help": "for the image problems (default: mlp)"},
+    "--data-dir": {"metavar": "DIR", "help": "where the image data sets are (default: data)"},
+    "--download": {"action": "store_true", "help": "fetch a missing image data set into --data-dir"},
+    "--out": {"metavar": "DIR", "help": "where the runs go (default: runs)"},
+    "--resume": {"action": "store_true", "help": "go on from the newest run with these options"},
+    "--checkpoint-seconds": {
+        "type": float,
+        "metavar": "S",
+        "help": "least time between checkpoints (default: 1)",
+    },
+}
+_OWN_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
+    "train": {"--optimizer": {"metavar": "NAME", "default": "adam", "help": "default: adam"}},
+    "compare": {"--optimizers": {"metavar": "A,B", "help": "default: all that suit the problem"}},
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise RunnerError(f"{message}. See {self.prog} --help")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="nnopt", description="Train and compare optimizers, with curves for TensorBoard.")
+    commands = parser.add_subparsers(dest="command")
+    commands.add_parser("list", help="show the problems, optimizers and schedules")
+    for name, purpose in (
+        ("train", "train with one optimizer"),
+        ("compare", "train with several, side by side"),
+    ):
+        command = commands.add_parser(
+            name, help=purpose, argument_default=argparse.SUPPRESS, allow_abbrev=False
+        )
+        command.add_argument("problem", help="a name from nnopt list, or file.py:function")
+        for flag, details in (_OWN_FLAGS[name] | _FLAGS).items():
+            command.add_argument(flag, **details)
+    return parser
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not (key and equals and value):
+        raise RunnerError(f"--set takes KEY=VALUE, as in --set momentum=0.8; got {text!r}")
+    owner, dot, option = key.rpartition(".")
+    key = owner + dot + option.replace("-", "_")
+    try:
+        return key, ast.literal_eval(
+            value.capitalize() if value.lower() in ("true", "false", "none") else value
+        )
+    except (ValueError, SyntaxError):
+        return key, float(value) if value.lower() in ("nan", "inf", "-inf") else value
+
+
+def _list() -> None:
+    sections = {
+        "Problems": {name: summary for name, (summary, _) in PROBLEMS.items()}
+        | {"file.py:function": "your own: a function that returns an nnopt.runner.Problem"},
+        "Optimizers": {name: entry.summary for name, entry in OPTIMIZERS.items()},
+        "Schedules": {name: summary for name, (summary, _) in SCHEDULES.items()},
+    }
+    for title, rows in sections.items():
+        print(title, *(f"  {name:<21}{summary}" for name, summary in rows.items()), "", sep="\n")
+
+
+def _train(arguments: dict[str, Any]) -> int:
+    options = dict(map(_assignment, arguments.pop("set", [])))
+    if "optimizer" in arguments:
+        arguments["optimizers"] = [arguments.pop("optimizer")]
+    results = compare(**arguments, options=options)
+    print(table(results))
+    print(f"\nSee the curves with:\n  tensorboard --logdir {shlex.quote(str(results[0].folder.parent))}")
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    try:
+        namespace, unknown = parser.parse_known_args(argv)
+        arguments = vars(namespace)
+        command = arguments.pop("command")
+        if unknown:
+            flags = _OWN_FLAGS[command] | _FLAGS if command in _OWN_FLAGS else ["--help"]
+            choose("argument", unknown[0].partition("=")[0], flags)
+        if command in _OWN_FLAGS:
+            return _train(arguments)
+        _list() if command == "list" else parser.print_help()
+        return 0
+    except RunnerError as error:
+        print(f"nnopt: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("nnopt: interrupted. To go on, repeat the command with --resume.", file=sys.stderr)
+        return 130

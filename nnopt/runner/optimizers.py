@@ -1,0 +1,38 @@
+"""The optimizers that the runner knows by name."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+import nnopt
+
+
+@dataclass(frozen=True)
+class Entry:
+    cls: type[torch.optim.Optimizer]
+    summary: str
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+    like: str | None = None
+    """The optimizer whose ``lr`` in a problem's options suits this one too."""
+    full_batch: bool = False
+    compared: bool = True
+    """Whether ``compare`` runs it by default."""
+
+
+_SGD = {"lr": 0.01, "momentum": 0.9}
+_ADAM = {"lr": 1e-3}
+
+OPTIMIZERS = {
+    "incremental": Entry(nnopt.IncrementalGradient, "one gradient step for each block", {"lr": 0.1}),
+    "momentum": Entry(nnopt.Momentum, "SGD with momentum", _SGD),
+    "heavy-ball": Entry(nnopt.HeavyBall, "Polyak's heavy ball", _SGD, like="momentum"),
+    "nesterov": Entry(nnopt.Nesterov, "Nesterov's accelerated gradient", _SGD, like="momentum"),
+    "adam": Entry(nnopt.Adam, "Adam", _ADAM),
+    "adamw": Entry(nnopt.AdamW, "Adam with decoupled weight decay", _ADAM, like="adam"),
+    "torch-sgd": Entry(
+        torch.optim.SGD, "baseline: torch's SGD with momentum", _SGD, "momentum", compared=False
+    ),
+    "torch-adam": Entry(torch.optim.Adam, "baseline: torch's Adam", _ADAM, "adam", compared=False),
+}

@@ -1,0 +1,66 @@
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from nnopt.core.options import checked, integer, nonnegative, optional, positive
+from nnopt.runner.data import ORDERS
+from nnopt.runner.errors import RunnerError, bad_values, choose
+
+DTYPES = {"float32": torch.float32, "float64": torch.float64, "bfloat16": torch.bfloat16}
+
+_CHECKS = {
+    "epochs": optional(integer(1)),
+    "seconds": optional(positive),
+    "seed": integer(0),
+    "lr": optional(nonnegative),
+    "batch_size": optional(integer(1)),
+    "checkpoint_seconds": nonnegative,
+}
+
+
+@dataclass
+class Settings:
+    """The keyword arguments of `train` and `compare`. None leaves the choice to the problem."""
+
+    epochs: int | None = None
+    seconds: float | None = None
+    seed: int = 0
+    lr: float | None = None
+    batch_size: int | None = None
+    schedule: str | None = None
+    order: str = "reshuffle"
+    options: Mapping[str, Any] = field(default_factory=dict)
+    device: str = "cpu"
+    dtype: str | None = None
+    model: str | None = None
+    data_dir: str | Path = "data"
+    download: bool = False
+    out: str | Path = "runs"
+    resume: bool = False
+    checkpoint_seconds: float = 1.0
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Settings":
+        for name in given:
+            choose("setting", name, [field.name for field in fields(cls)])
+        return cls(**given)
+
+    def __post_init__(self) -> None:
+        with bad_values():
+            vars(self).update(checked(vars(self), _CHECKS))
+        if self.seed >= 2**32:
+            raise RunnerError(f"seed must be below 2**32, got {self.seed}")
+        choose("order", self.order, ORDERS)
+        if self.dtype is not None:
+            self.dtype = choose("dtype", str(self.dtype).removeprefix("torch."), DTYPES)
+        try:
+            torch.zeros(1, device=self.device).item()
+        except Exception as error:  # each backend fails in its own way
+            reason = str(error).splitlines()[0].split(". ")[0]
+            raise RunnerError(
+                f"device {self.device!r} cannot be used ({reason}); try --device cpu"
+            ) from error
+        self.device = str(self.device)

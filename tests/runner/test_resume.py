@@ -1,0 +1,94 @@
+import errno
+import os
+import signal
+
+import pytest
+import torch
+
+from nnopt.runner import RunnerError, compare, train
+from nnopt.runner.optimizers import OPTIMIZERS
+from tests.runner.support import events, toy, weights
+
+
+def faulty(after=None, fault=None):
+    """The toy problem, with a fault in the given forward pass of training."""
+
+    def problem():
+        built, calls = toy(), []
+
+        def count(module, _):
+            calls.append(module.training)
+            if module.training and sum(calls) == after:
+                fault()
+
+        built.model.register_forward_pre_hook(count)
+        return built
+
+    return problem
+
+
+def ctrl_c():
+    signal.raise_signal(signal.SIGINT)
+
+
+def crash():
+    raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.parametrize(("fault", "every"), [(ctrl_c, 1000), (crash, 0), (crash, 1000)])
+def test_a_resumed_run_ends_like_an_uninterrupted_one(tmp_path, name, fault, every):
+    settings = {"schedule": "cosine", "checkpoint_seconds": every, "out": tmp_path}
+    counted = train(faulty(), name, **settings)
+    with pytest.raises(KeyboardInterrupt):
+        train(faulty(counted.gradient_evaluations * 2 // 3 + 2, fault), name, **settings)
+    resumed = train(faulty(), name, resume=True, **settings)
+    assert resumed.folder.parent.name == "problem-002"
+    assert torch.equal(weights(resumed.folder), weights(counted.folder))
+    assert events(resumed.folder)["loss/train"] == events(counted.folder)["loss/train"]
+    assert resumed.gradient_evaluations == counted.gradient_evaluations
+
+
+def test_a_finished_comparison_can_be_extended(tmp_path):
+    whole = compare(toy, "adam,nesterov", epochs=4, out=tmp_path / "whole")
+    compare(toy, "adam,nesterov", epochs=2, out=tmp_path)
+    compare(toy, "adam,nesterov", epochs=2, seed=1, out=tmp_path)
+    for a, b in zip(whole, compare(toy, "adam,nesterov", epochs=4, resume=True, out=tmp_path)):
+        assert b.folder.parent.name == "toy-001" and torch.equal(weights(a.folder), weights(b.folder))
+
+
+def flip_a_weight(data):
+    """Damage that leaves the archive readable."""
+    at = data.index(b"data/0") + 100
+    return data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :]
+
+
+@pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data[: len(data) // 2], flip_a_weight])
+def test_a_damaged_checkpoint_is_refused_and_kept(tmp_path, damage):
+    path = train(toy, out=tmp_path).folder / "checkpoint.pt"
+    path.write_bytes(damaged := damage(path.read_bytes()))
+    with pytest.raises(RunnerError, match="damaged"):
+        train(toy, out=tmp_path, resume=True)
+    assert path.read_bytes() == damaged
+
+
+def test_a_mismatched_checkpoint_is_refused_and_kept(tmp_path):
+    path = train(lambda: toy(), lr=0.01, out=tmp_path).folder / "checkpoint.pt"
+    before = path.read_bytes()
+    with pytest.raises(RunnerError, match=r"lr was 0\.01 and is now 0\.02"):
+        train(lambda: toy(), lr=0.02, out=tmp_path, resume=True)
+    with pytest.raises(RunnerError, match="model, data or loss changed"):
+        train(lambda: toy(loss=torch.nn.MultiMarginLoss()), lr=0.01, out=tmp_path, resume=True)
+    assert path.read_bytes() == before
+
+
+def test_a_full_disk_is_explained_and_the_last_checkpoint_survives(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    expected = train(faulty(), out=tmp_path)
+    with pytest.raises(RunnerError, match="No space left"):
+        train(faulty(9, lambda: monkeypatch.setattr(os, "fsync", full)), checkpoint_seconds=0, out=tmp_path)
+    monkeypatch.undo()
+    assert torch.load(tmp_path / "problem-002/adam/checkpoint.pt")["progress"]["steps"] == 7
+    assert torch.equal(weights(train(faulty(), resume=True, out=tmp_path).folder), weights(expected.folder))
