@@ -17,6 +17,10 @@ class Method:
     label: str = ""
     closure: bool = False
     sparse: bool = False
+    stochastic: bool = False
+    least_squares: bool = False
+    slow: bool = False
+    """Needs thousands of iterations on Rosenbrock's function."""
     twin: type | None = None
 
     def __call__(self, params, **options):
@@ -38,6 +42,8 @@ METHODS = [
     Method(nnopt.Nesterov, {"lr": 0.02, "momentum_schedule": "optimal"}, "-optimal", sparse=True),
     Method(nnopt.Adam, {"lr": 0.02}, twin=torch.optim.Adam),
     Method(nnopt.AdamW, {"lr": 0.02, "amsgrad": True}, twin=torch.optim.AdamW),
+    Method(nnopt.LBFGS, {"max_iter": 1, "history_size": 5}, closure=True, sparse=True),
+    Method(nnopt.StochasticLBFGS, closure=True, sparse=True, stochastic=True),
 ]
 
 

@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from nnopt.core.randomness import seeded
 from nnopt.runner import storage
 from nnopt.runner.errors import RunnerError, choose
 from nnopt.runner.optimizers import OPTIMIZERS
 from nnopt.runner.problem import Problem
 from nnopt.runner.problems import load_problem
-from nnopt.runner.randomness import seeded
 from nnopt.runner.recipe import check_option_keys, make_recipe
 from nnopt.runner.result import Result
 from nnopt.runner.run import Run

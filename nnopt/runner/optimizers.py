@@ -31,8 +31,17 @@ OPTIMIZERS = {
     "nesterov": Entry(nnopt.Nesterov, "Nesterov's accelerated gradient", _SGD, like="momentum"),
     "adam": Entry(nnopt.Adam, "Adam", _ADAM),
     "adamw": Entry(nnopt.AdamW, "Adam with decoupled weight decay", _ADAM, like="adam"),
+    "lbfgs": Entry(nnopt.LBFGS, "full-batch L-BFGS; an epoch is 20 iterations", full_batch=True),
+    "stochastic-lbfgs": Entry(nnopt.StochasticLBFGS, "L-BFGS on minibatches; takes --set snapshots=true"),
     "torch-sgd": Entry(
         torch.optim.SGD, "baseline: torch's SGD with momentum", _SGD, "momentum", compared=False
     ),
     "torch-adam": Entry(torch.optim.Adam, "baseline: torch's Adam", _ADAM, "adam", compared=False),
+    "torch-lbfgs": Entry(
+        torch.optim.LBFGS,
+        "baseline: torch's L-BFGS, with strong Wolfe and no tolerances",
+        {"line_search_fn": "strong_wolfe", "tolerance_grad": 0, "tolerance_change": 0},
+        full_batch=True,
+        compared=False,
+    ),
 }

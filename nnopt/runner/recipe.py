@@ -9,7 +9,7 @@ from typing import Any
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
-from nnopt.core.options import integer
+from nnopt.core.options import flag, integer
 from nnopt.runner.errors import RunnerError, bad_values, choose
 from nnopt.runner.optimizers import OPTIMIZERS
 from nnopt.runner.task import Task
@@ -31,6 +31,7 @@ class Recipe:
     steps_per_epoch: int
     schedule: str
     schedule_options: dict[str, Any]
+    snapshots: bool
 
     def build(self, task: Task, progress: Callable[[], float]) -> tuple[Optimizer, LRScheduler | None]:
         """``progress`` tells what share of the budget is spent."""
@@ -53,7 +54,11 @@ class Recipe:
 
 def option_names(name: str) -> list[str]:
     """The constructor's options, then the runner's own."""
-    return [*list(inspect.signature(OPTIMIZERS[name].cls).parameters)[1:], "batch_size", "schedule"]
+    cls = OPTIMIZERS[name].cls
+    own = [
+        option for option in inspect.signature(cls).parameters if option not in ("params", "process_group")
+    ]
+    return [*own, "batch_size", "schedule", *(["snapshots"] if hasattr(cls, "snapshot") else [])]
 
 
 def check_option_keys(options: Mapping[str, Any], names: Sequence[str]) -> None:
@@ -88,7 +93,8 @@ def make_recipe(name: str, task: Task) -> Recipe:
     with bad_values(name):
         batch_size = options.pop("batch_size")
         batch_size = task.size if batch_size is None else min(integer(1)("batch_size", batch_size), task.size)
-    steps = len(task.blocks(0, batch_size))
+        snapshots = flag("snapshots", options.pop("snapshots", False))
+    steps = 1 if task.train is None and entry.full_batch else len(task.blocks(0, batch_size))
     if "cycle_length" in known:
         options.setdefault("cycle_length", steps if steps > 1 else None)
     schedule = choose("schedule", str(options.pop("schedule")), SCHEDULES)
@@ -99,7 +105,7 @@ def make_recipe(name: str, task: Task) -> Recipe:
                 f"the {schedule} schedule has no option {key!r}; try --schedule harmonic or halving"
             )
         choose(f"option of the {schedule} schedule:", key, SCHEDULES[schedule][1])
-    recipe = Recipe(name, options, batch_size, steps, schedule, schedule_options)
+    recipe = Recipe(name, options, batch_size, steps, schedule, schedule_options, snapshots)
     recipe.build(task, lambda: 0.0)  # a bad value is refused now, before any optimizer trains
     return recipe
 

@@ -36,6 +36,7 @@ class Run:
             "batch_size": recipe.batch_size,
             "schedule": recipe.schedule,
             **{f"schedule.{name}": value for name, value in recipe.schedule_options.items()},
+            **({"snapshots": True} if recipe.snapshots else {}),
             **recipe.options,
         }
         self.identity: dict[str, Any] = json.loads(json.dumps(given, default=repr))

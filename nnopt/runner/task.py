@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nnopt.core.randomness import seeded
 from nnopt.runner.data import Split, blocks_of, epoch_blocks, placed
 from nnopt.runner.errors import RunnerError
 from nnopt.runner.problem import Problem
-from nnopt.runner.randomness import seeded
 from nnopt.runner.settings import DTYPES, Settings
 
 # A split with more samples than the first is scored on a fixed sample of the second.
@@ -53,6 +53,9 @@ class Task:
         if self.train is None:
             return [None] * self.problem.steps_per_epoch
         return epoch_blocks(self.size, batch_size, self.settings.order, self.settings.seed, epoch)
+
+    def everything(self) -> Block:
+        return None if self.train is None else torch.arange(self.size)
 
     def losses(self, block: Block) -> Iterator[Tensor]:
         """The loss of each chunk of a block, weighted so that they sum to the block's loss."""

@@ -9,7 +9,9 @@ from typing import Any
 
 from torch import Tensor
 
-from nnopt.runner.randomness import generator_states, restore_generators, seed_all
+from nnopt import Status, frozen_statistics
+from nnopt.core.closure_method import ClosureMethod
+from nnopt.core.randomness import generator_states, restore_generators, seed_all
 from nnopt.runner.recipe import Recipe
 from nnopt.runner.task import Block, Task
 
@@ -60,16 +62,28 @@ class Trainer:
         progress, start = self.progress, time.perf_counter()
         if progress.block == 0 or not self._blocks:
             self._blocks = self.task.blocks(progress.epoch, self.recipe.batch_size)
-        loss = self.optimizer.step(self._closure(self._blocks[progress.block]))
-        if not math.isfinite(loss):  # reading the loss also waits for an accelerator
-            progress.stopped = "diverged"
+        status = self._optimize(self._blocks[progress.block])
+        # On a minibatch, "converged" and the like speak only of that batch.
+        if status == "diverged" or (status != Status.RUNNING and self.recipe.batch_size == self.task.size):
+            progress.stopped = status
         progress.steps += 1
         progress.block += 1
-        if progress.block == len(self._blocks):
+        if progress.block == self.recipe.steps_per_epoch:
             progress.epoch, progress.block = progress.epoch + 1, 0
         if self.scheduler is not None:
             self.scheduler.step()
         progress.seconds += time.perf_counter() - start
+
+    def _optimize(self, block: Block) -> str:
+        optimizer: Any = self.optimizer
+        has_trials = isinstance(optimizer, ClosureMethod)
+        with frozen_statistics(self.task.model) if has_trials else nullcontext():
+            if self.recipe.snapshots and self.progress.block == 0:
+                optimizer.snapshot(self._closure(self.task.everything()))
+            loss = optimizer.step(self._closure(block))
+        if not math.isfinite(loss):  # reading the loss also waits for an accelerator
+            return "diverged"
+        return str(getattr(optimizer, "status", Status.RUNNING))
 
     def _closure(self, block: Block) -> Callable[[], Any]:
         def closure() -> Tensor:
@@ -117,7 +131,7 @@ class Trainer:
             "model": self.task.model.state_dict(),
             "optimizer": self.optimizer.state_dict(),
             "scheduler": self.scheduler and self.scheduler.state_dict(),
-            "generators": generator_states(self.task.settings.device),
+            "generators": generator_states([self.task.settings.device]),
             "progress": vars(self.progress),
         }
 

@@ -5,7 +5,7 @@ from functools import partial
 
 from nnopt.runner.errors import RunnerError, choose
 from nnopt.runner.problem import Problem
-from nnopt.runner.problems import images, small
+from nnopt.runner.problems import images, physics, small
 from nnopt.runner.problems.user import as_problem, load_function
 from nnopt.runner.settings import Settings
 
@@ -13,6 +13,7 @@ PROBLEMS: dict[str, tuple[str, Callable[[Settings], Problem]]] = {
     "digits": ("1,797 handwritten digits of 8×8 pixels, from scikit-learn", small.digits),
     "diabetes": ("regression on 442 patients, from scikit-learn", small.diabetes),
     "sinc": ("fit sinc(10x) at 20,000 points with a 1-20-1 network", small.sinc),
+    "poisson": ("a physics-informed network for Poisson's equation on the unit square", physics.poisson),
     **{
         name: (f"{title} from torchvision; takes --data-dir and --model", partial(images.classify, title))
         for name, title in images.DATA_SETS.items()

@@ -1,0 +1,108 @@
+"""All trainable parameters as one real vector."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+from nnopt.core.refusal import Refusal
+
+
+class FlatView:
+    """A complex parameter counts as real pairs. The vector has the widest dtype, and at least float32.
+
+    Use it under ``no_grad``.
+    """
+
+    def __init__(self, params: Sequence[Tensor]) -> None:
+        self.params = list(params)
+        if not params:
+            raise Refusal("none of the optimizer's parameters requires a gradient; unfreeze at least one")
+        if any(hasattr(param, "placements") for param in params):
+            raise Refusal(
+                "closure methods need whole parameters, and these are sharded (DTensor); replicate the "
+                "model and pass process_group=, or use a first-order method"
+            )
+        real = [_real(param.detach()) for param in params]
+        self.shapes = [tensor.shape for tensor in real]
+        self.sizes = [tensor.numel() for tensor in real]
+        self.offsets = [0, *accumulate(self.sizes)]
+        self.size = self.offsets[-1]
+        self.device = params[0].device
+        self.devices = {param.device for param in params}
+        dtypes = {tensor.dtype for tensor in real}
+        self.dtype = reduce(torch.promote_types, dtypes, torch.float32)
+        self.eps = max(torch.finfo(dtype).eps for dtype in dtypes)
+        self._rounds = dtypes != {self.dtype}
+        self._uniform = (
+            not self._rounds and len(self.devices) == 1 and not any(p.is_complex() for p in params)
+        )
+        self._staging = None
+        if (
+            self._uniform and self.size < 100_000
+        ):  # for small vectors, making the views costs more than a copy
+            buffer = torch.empty(self.size, dtype=self.dtype, device=self.device)
+            self._staging = buffer, self.split(buffer)
+
+    def join(self, tensors: Sequence[Tensor | None], batch: tuple[int, ...] = ()) -> Tensor:
+        """One tensor for each parameter, after any batch dimensions, as one vector. None counts as zeros."""
+        pieces = []
+        for tensor, size in zip(tensors, self.sizes):
+            if tensor is None:
+                tensor = torch.zeros(*batch, size, dtype=self.dtype, device=self.device)
+            elif tensor.layout is not torch.strided or not self._uniform:
+                tensor = _real(tensor.to_dense()).to(self.device, self.dtype)
+            pieces.append(tensor if tensor.dim() == len(batch) + 1 else tensor.reshape(*batch, size))
+        return torch.cat(pieces, -1)
+
+    def split(self, vector: Tensor) -> list[Tensor]:
+        """The inverse of `join`: views, where dtype and device allow."""
+        batch = vector.shape[:-1]
+        pieces = [
+            piece.view(batch + shape)
+            for piece, shape in zip(vector.split_with_sizes(self.sizes, -1), self.shapes)
+        ]
+        if self._uniform:
+            return pieces
+        pieces = [torch.complex(*t.unbind(-1)) if p.is_complex() else t for t, p in zip(pieces, self.params)]
+        return [piece.to(param.device, param.dtype) for piece, param in zip(pieces, self.params)]
+
+    def read(self) -> Tensor:
+        return self.join(self.params)
+
+    def write(self, x: Tensor) -> Tensor:
+        """Returns what the parameters now hold, which is x rounded if they are narrower."""
+        if self._staging is None:
+            pieces = self.split(x)
+        else:
+            buffer, pieces = self._staging
+            buffer.copy_(x)
+        for param, piece in zip(self.params, pieces):
+            param.copy_(piece)
+        return self.read() if self._rounds else x
+
+    def mask(self, used: Sequence[bool]) -> Tensor | None:
+        """1 for the elements of the used parameters and 0 for the others, or None if all are used."""
+        if all(used):
+            return None
+        flags = torch.tensor(used, dtype=self.dtype, device=self.device)
+        return flags.repeat_interleave(torch.tensor(self.sizes, device=self.device))
+
+
+def _real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def norm(vector: Tensor) -> float:
+    """The Euclidean norm, also where the squares would overflow or underflow."""
+    size = math.sqrt(vector.dot(vector).item())
+    if 1e-15 < size < 1e15 or not 0 < (peak := largest(vector)) < math.inf:
+        return size
+    return peak * torch.linalg.vector_norm(vector / peak).item()
+
+
+def largest(vector: Tensor) -> float:
+    return vector.abs().max().item() if vector.numel() else 0.0

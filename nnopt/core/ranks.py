@@ -1,0 +1,55 @@
+"""The one place where closure methods talk to other processes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from nnopt.core.refusal import Refusal
+
+
+def check_process_group(group: Any, method: str) -> None:
+    running = dist.is_available() and dist.is_initialized()
+    if group is None and running and dist.get_world_size() > 1:
+        raise Refusal(
+            f"{method} is in a job with several ranks, which must take the same decisions: pass "
+            "process_group=torch.distributed.group.WORLD to minimise the mean of their losses, or "
+            'process_group="local" for an independent problem on each rank. It cannot run on a shard of '
+            "the parameters, as under ZeroRedundancyOptimizer"
+        )
+    if not (group is None or group == "local" or (running and isinstance(group, dist.ProcessGroup))):
+        raise ValueError(
+            f'process_group must be a process group that this rank is in, or "local", got {group!r}'
+        )
+
+
+class Ranks:
+    """The processes that share an objective. With one process every operation returns its argument."""
+
+    def __init__(self, group: Any, device: torch.device) -> None:
+        self._group, self._device = group, device
+        self.count = 1 if group is None or group == "local" else dist.get_world_size(group)
+        self.index = dist.get_rank(group) if self.count > 1 else 0
+
+    def total(self, tensor: Tensor) -> Tensor:
+        """The sum over the ranks. The argument may be overwritten."""
+        if self.count > 1:
+            tensor = tensor.contiguous()
+            dist.all_reduce(tensor, group=self._group)
+        return tensor
+
+    def mean(self, tensor: Tensor) -> Tensor:
+        return tensor if self.count == 1 else self.total(tensor).div_(self.count)
+
+    def totals(self, numbers: Sequence[float]) -> list[float]:
+        if self.count == 1:
+            return list(numbers)
+        return self.total(torch.tensor(numbers, dtype=torch.float64, device=self._device)).tolist()
+
+    def adopt_first(self, tensor: Tensor) -> Tensor:
+        """The first rank's value, written into the argument."""
+        if self.count > 1:
+            dist.broadcast(tensor, dist.get_global_rank(self._group, 0), group=self._group)
+        return tensor

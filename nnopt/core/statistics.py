@@ -1,0 +1,48 @@
+"""Keep the trial points of a closure method out of running statistics."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from torch import Tensor, nn
+
+_held: ContextVar[tuple[tuple[Tensor, Tensor], ...]] = ContextVar("held", default=())
+_counting = ContextVar("counting", default=False)
+
+
+@contextmanager
+def frozen_statistics(model: nn.Module) -> Iterator[None]:
+    """Let only the first evaluation of each step change the model's buffers, such as BatchNorm's statistics.
+
+        with nnopt.frozen_statistics(model):
+            optimizer.step(closure)
+
+    What any other forward pass in the block did to the buffers is undone on exit.
+    """
+    own = () if _counting.get() else tuple((buffer, buffer.detach().clone()) for buffer in model.buffers())
+    token = _held.set(_held.get() + own)
+    try:
+        yield
+    finally:
+        _held.reset(token)
+        _put_back(own)
+
+
+def _put_back(held: tuple[tuple[Tensor, Tensor], ...]) -> None:
+    for buffer, saved in held:
+        buffer.data.copy_(saved)  # through .data, since a graph may still need the buffer
+
+
+@contextmanager
+def counting_statistics() -> Iterator[None]:
+    """Marks the first evaluation of a step. A batch that makes the statistics NaN does not count."""
+    held = _held.get()
+    _put_back(held)
+    token = _counting.set(True)
+    try:
+        yield
+    finally:
+        _counting.reset(token)
+    if all(buffer.isfinite().all() or not saved.isfinite().all() for buffer, saved in held):
+        for buffer, saved in held:
+            saved.copy_(buffer.detach())

@@ -1,0 +1,19 @@
+from enum import Enum
+
+
+class Status(str, Enum):
+    """How the last step of a closure method ended. It never latches: the next step starts afresh."""
+
+    RUNNING = "running"
+    """More steps can make progress."""
+    CONVERGED = "converged"
+    """A tolerance that you gave is met, or the gradient is exactly zero."""
+    STALLED = "stalled"
+    """The dtype's precision allows no more progress. This is how a solved problem usually ends."""
+    SEARCH_FAILED = "search_failed"
+    """No acceptable step was found, although the gradient promised a decrease well above rounding."""
+    NON_FINITE = "non_finite"
+    """The loss or its derivatives are NaN or infinite at the current point. Nothing was changed."""
+
+    def __str__(self) -> str:
+        return self.value

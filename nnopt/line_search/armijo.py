@@ -1,0 +1,29 @@
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+from nnopt.core.options import Check, number
+from nnopt.line_search.line import Line, LineSearch, Trial
+
+
+@dataclass(frozen=True)
+class Armijo(LineSearch):
+    """Backtracking: multiply the step by ``shrink`` until φ(t) ≤ φ(0) + c1·t·φ'(0)."""
+
+    c1: float = 1e-4
+    shrink: float = 0.5
+
+    _checks: ClassVar[Mapping[str, Check]] = {"c1": number("(0, 1)"), "shrink": number("(0, 1)")}
+
+    def search(self, line: Line, first: float) -> Trial | None:
+        step = min(first, line.limit)
+        shortest = step * 1e-40
+        while len(line.trials) < line.budget:
+            trial = line.at(step)
+            # After a rejection, a step so short that nothing changes is no success.
+            if line.decreases(trial, self.c1) and (len(line.trials) == 1 or line.is_real(trial)):
+                return trial
+            step *= self.shrink
+            if step <= max(shortest, line.resolution()):
+                break
+        return None

@@ -1,0 +1,20 @@
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+from nnopt.core.options import Check, number
+from nnopt.line_search.line import Line, LineSearch, Trial, Verdict
+
+
+@dataclass(frozen=True)
+class Goldstein(LineSearch):
+    """A step with φ(0) + (1 − c)·t·φ'(0) ≤ φ(t) ≤ φ(0) + c·t·φ'(0)."""
+
+    c: float = 0.25
+
+    _checks: ClassVar[Mapping[str, Check]] = {"c": number("(0, 0.5)")}
+
+    def _judge(self, line: Line, trial: Trial) -> Verdict:
+        if not line.decreases(trial, self.c):
+            return Verdict.TOO_LONG
+        return Verdict.TOO_SHORT if line.decreases(trial, 1 - self.c) else Verdict.ACCEPT

@@ -1,0 +1,1 @@
+"""Methods that learn curvature from differences of gradients."""

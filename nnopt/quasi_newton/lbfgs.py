@@ -1,0 +1,104 @@
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from nnopt.core.descent import LineSearchMethod, unit_trial
+from nnopt.core.flat import FlatView
+from nnopt.core.method import Group, State
+from nnopt.core.objective import Objective, Point
+from nnopt.core.options import Check, integer, options_of
+from nnopt.quasi_newton.history import CurvatureHistory
+
+
+class LBFGS(LineSearchMethod):
+    """Full-batch limited-memory BFGS, in place of ``torch.optim.LBFGS``.
+
+        x ← x − α·Hg
+
+    H is γI updated by BFGS with the last ``history_size`` pairs s = x⁺ − x, y = g⁺ − g, and γ = sᵀy/yᵀy of the
+    newest. A pair without positive curvature is skipped. After a failed search the history is dropped, and
+    the search is tried once more along −g.
+
+    Args:
+        lr: multiplies the first trial of the search, or is α when ``line_search_fn`` is None.
+        max_iter: iterations in one ``step``.
+        max_eval: a hard limit on closure calls in one ``step``.
+        tolerance_grad: converged when no element of the gradient is larger.
+        tolerance_change: converged when the loss, or every parameter, changes by less. Without tolerances
+            the method goes on until the dtype's precision allows no more progress.
+        line_search_fn: ``"strong_wolfe"``, ``"wolfe"``, ``"armijo"``, ``"goldstein"``, ``"exact"``, an
+            object from `nnopt.line_search`, or None for a plain step.
+        process_group: the ranks whose mean loss is minimised, or ``"local"``.
+
+    Liu and Nocedal, "On the limited memory BFGS method for large scale optimization", 1989.
+    """
+
+    _checks: ClassVar[Mapping[str, Check]] = {**LineSearchMethod._checks, "history_size": integer(1)}
+    _twin_options = frozenset({"history_size", "line_search_fn", "tolerance_change"})
+
+    def __init__(
+        self,
+        params: Any,
+        lr: float | Tensor = 1,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        history_size: int = 100,
+        line_search_fn: Any = "strong_wolfe",
+        *,
+        process_group: Any = None,
+    ) -> None:
+        super().__init__(params, options_of(locals()))
+
+    @property
+    def _history(self) -> CurvatureHistory:
+        return CurvatureHistory(self._memory, self._options["history_size"])
+
+    def _direction(self, objective: Objective, point: Point) -> Tensor:
+        history = self._history
+        if len(history):
+            return history.times(point.gradient, lambda vector: vector * self._memory["gamma"]).neg_()
+        if self._descends():
+            return point.gradient / -point.gradient_norm
+        return point.gradient * -min(1.0, 1 / point.gradient.abs().sum().item())  # torch's first plain step
+
+    def _first_trial(self, point: Point, direction: Tensor, slope: float) -> float:
+        return 1.0 if len(self._history) else unit_trial(point, direction)
+
+    def _learn(self, before: Point, after: Point) -> None:
+        gamma = self._history.add(after.x - before.x, after.gradient - before.gradient)
+        if gamma is None:
+            self._memory["skipped_pairs"] = self._memory.get("skipped_pairs", 0) + 1
+        else:
+            self._memory["gamma"] = gamma
+
+    def _forget(self) -> bool:
+        had_pairs = len(self._history) > 0
+        self._history.clear()
+        return had_pairs
+
+    def _more_stats(self) -> dict[str, float]:
+        return {"pairs": len(self._history), "skipped_pairs": self._memory.get("skipped_pairs", 0)}
+
+    def _restored_state(self, param: Tensor, saved: State, groups: list[Group]) -> State:
+        if "layout" in saved:
+            return super()._restored_state(param, saved, groups)
+        # The state of torch's LBFGS, whose vectors also span the frozen parameters.
+        params = groups[0]["params"]
+        whole, state = FlatView(params), {"layout": self._layout(params)}
+        trainable = whole.mask([p.requires_grad for p in params])
+        history = CurvatureHistory(state, groups[0]["history_size"])
+        for pair in zip(saved.get("old_stps") or (), saved.get("old_dirs") or ()):
+            if len(pair[0]) != whole.size:
+                raise ValueError(
+                    f"the state is for parameters of another shape, with {len(pair[0])} elements in place of "
+                    f"{whole.size}; load it with the model that it belongs to"
+                )
+            s, y = (vector.to(whole.device, whole.dtype) for vector in pair)
+            gamma = (
+                history.add(s, y) if trainable is None else history.add(s[trainable > 0], y[trainable > 0])
+            )
+            state["gamma"] = gamma or state.get("gamma")  # type: ignore[assignment]
+        return state

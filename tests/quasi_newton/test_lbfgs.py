@@ -1,0 +1,114 @@
+import statistics
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from lbfgs import PROBLEMS, evaluations
+
+import nnopt
+from nnopt.quasi_newton import history as history_module
+from nnopt.quasi_newton.history import CurvatureHistory
+from tests.contract.test_state import through_file
+from tests.methods import descend, fit, mse, network, same, variable
+
+
+def two_loop(pairs, g, gamma):
+    alphas = []
+    for s, y in reversed(pairs):
+        alphas.append(s @ g / (s @ y))
+        g = g - alphas[-1] * y
+    r = gamma * g
+    for (s, y), alpha in zip(pairs, reversed(alphas)):
+        r = r + (alpha - y @ r / (s @ y)) * s
+    return r
+
+
+def dense_inverse(pairs, gamma):
+    identity = torch.eye(len(pairs[0][0]), dtype=torch.float64)
+    inverse = gamma * identity
+    for s, y in pairs:
+        v = identity - torch.outer(y, s) / (s @ y)
+        inverse = v.T @ inverse @ v + torch.outer(s, s) / (s @ y)
+    return inverse
+
+
+@given(st.integers(1, 12), st.integers(1, 9), st.integers(1, 25), st.booleans())
+def test_direction_is_the_two_loop_recursion_and_the_dense_matrix(n, size, count, small_blocks):
+    curvature = torch.rand(n, dtype=torch.float64) + 0.1
+    pairs = [(s, curvature * s) for s in torch.randn(count, n, dtype=torch.float64)]
+    history, g = CurvatureHistory({}, size), torch.randn(n, dtype=torch.float64)
+    with pytest.MonkeyPatch.context() as patch:
+        if small_blocks:
+            patch.setattr(history_module, "_BLOCK_ELEMENTS", 1)
+            patch.setattr(history_module, "_is_large", lambda block: len(block) % 2 == 0)
+        for pair in pairs:
+            gamma = history.add(*pair)
+            assert history.add(pair[0], -pair[1]) is None
+        direction = history.times(g, lambda v: gamma * v)
+    same(direction, two_loop(pairs[-size:], g, gamma))
+    same(direction, dense_inverse(pairs[-size:], gamma) @ g)
+
+
+@pytest.mark.parametrize("n", [30, 400])
+def test_float32_direction_is_as_accurate_as_the_two_loop_recursion(n):
+    """The pairs come from a real run on an ill-conditioned problem, so they are nearly dependent."""
+    curvature, x = torch.logspace(0, 7, n), torch.ones(n, requires_grad=True)
+    optimizer, path = nnopt.LBFGS([x], max_iter=1), []
+    for _ in range(131):
+        optimizer.step(lambda: (curvature * x * x).sum() / 2)
+        path.append((x.detach().clone(), x.grad.clone()))
+    pairs = [(b[0] - a[0], b[1] - a[1]) for a, b in zip(path, path[1:])]  # noqa: RUF007
+    history, g = CurvatureHistory({}, 100), path[-1][1]
+    gamma = [history.add(*pair) for pair in pairs][-1]
+    exact = two_loop([(s.double(), y.double()) for s, y in pairs[-100:]], g.double(), gamma)
+    ours, plain = history.times(g, lambda v: gamma * v), two_loop(pairs[-100:], g, gamma)
+    assert len(history) == 100
+    assert (ours - exact).norm() <= max(10 * (plain - exact).norm(), 1e-5 * exact.norm())
+
+
+def test_plain_steps_are_torchs_and_torchs_state_loads():
+    model, reference = network(), network()
+    options = {"lr": 0.3, "max_iter": 4, "history_size": 5, "line_search_fn": None}
+    theirs = torch.optim.LBFGS(reference.parameters(), **options)
+    same(fit(model, nnopt.LBFGS(model.parameters(), **options), 3), fit(reference, theirs, 3))
+    ours, before = nnopt.LBFGS(model.parameters()), mse(model)()
+    ours.load_state_dict(through_file(theirs.state_dict()))
+    ours.param_groups[0].update(max_iter=1, line_search_fn="strong_wolfe")
+    fit(model, ours, 1)
+    assert ours.stats["pairs"] == 5 and mse(model)() < before
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("offset", [0, 1])
+def test_defaults_solve_smooth_problems_to_the_precision_of_the_dtype(name, offset):
+    residuals, start = PROBLEMS[name]
+    x = variable(*start)
+    outcome = nnopt.minimize(nnopt.LBFGS([x]), lambda: residuals(x).square().sum() + offset)
+    assert outcome.status in ("converged", "stalled")
+    assert residuals(x).norm() < (1e-7 if offset else 1e-11)
+
+
+def test_it_needs_no_more_evaluations_than_torch_or_scipy():
+    rows = [
+        [evaluations(solver, *problem) for solver in ("nnopt", "torch", "SciPy")]
+        for problem in PROBLEMS.values()
+    ]
+    ours, *peers = map(statistics.geometric_mean, zip(*filter(all, rows)))
+    assert all(row[0] for row in rows) and ours <= min(peers)
+
+
+def test_the_history_is_allocated_as_it_fills():
+    x = torch.ones(1_000_000, requires_grad=True)
+    optimizer = nnopt.LBFGS([x], max_iter=2)
+    descend(optimizer, lambda: (torch.linspace(1, 9, len(x)) * x * x).sum(), 1)
+    assert sum(block.numel() for block in optimizer.state[x]["s"]) <= 20 * len(x)
+
+
+def test_a_configured_search_is_stored_as_plain_data():
+    model = network()
+    optimizer = nnopt.LBFGS(model.parameters(), line_search_fn=nnopt.line_search.Wolfe(c2=0.5))
+    fit(model, optimizer, 1)
+    second = nnopt.LBFGS(model.parameters())
+    second.load_state_dict(through_file(optimizer.state_dict()))
+    assert second.param_groups[0]["line_search_fn"] == {"rule": "wolfe", "c1": 1e-4, "c2": 0.5}
