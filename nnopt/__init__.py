@@ -9,6 +9,8 @@ from nnopt.first_order.heavy_ball import HeavyBall
 from nnopt.first_order.incremental import IncrementalGradient
 from nnopt.first_order.momentum import Momentum
 from nnopt.first_order.nesterov import Nesterov
+from nnopt.least_squares.gauss_newton import GaussNewton
+from nnopt.least_squares.levenberg_marquardt import LevenbergMarquardt
 from nnopt.quasi_newton.lbfgs import LBFGS
 from nnopt.quasi_newton.stochastic_lbfgs import StochasticLBFGS
 from nnopt.schedules import HalvingLR, HarmonicLR
@@ -17,10 +19,12 @@ __all__ = [
     "LBFGS",
     "Adam",
     "AdamW",
+    "GaussNewton",
     "HalvingLR",
     "HarmonicLR",
     "HeavyBall",
     "IncrementalGradient",
+    "LevenbergMarquardt",
     "Momentum",
     "Nesterov",
     "Status",

@@ -44,6 +44,9 @@ METHODS = [
     Method(nnopt.AdamW, {"lr": 0.02, "amsgrad": True}, twin=torch.optim.AdamW),
     Method(nnopt.LBFGS, {"max_iter": 1, "history_size": 5}, closure=True, sparse=True),
     Method(nnopt.StochasticLBFGS, closure=True, sparse=True, stochastic=True),
+    Method(nnopt.GaussNewton, closure=True, sparse=True, least_squares=True),
+    Method(nnopt.LevenbergMarquardt, closure=True, sparse=True, least_squares=True),
+    Method(nnopt.LevenbergMarquardt, {"solver": "cg"}, "-cg", closure=True, sparse=True, least_squares=True),
 ]
 
 

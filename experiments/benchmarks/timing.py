@@ -8,18 +8,17 @@ from itertools import pairwise
 from torch import nn
 
 
-def interleaved(work: Mapping[str, Callable[[], object]], seconds: float = 3.0) -> dict[str, float]:
+def interleaved(work: Mapping[str, Callable[[], object]], seconds: float = 3.0, rounds: int = 5) -> dict[str, float]:
     """The median seconds for one call of each function. They take turns, so that drift hits all alike."""
     repeats = {}
     for name, function in work.items():
-        function()
         function()
         start = time.perf_counter()
         function()
         repeats[name] = max(1, round(0.005 / (time.perf_counter() - start)))
     samples: dict[str, list[float]] = {name: [] for name in work}
     deadline = time.perf_counter() + seconds
-    while time.perf_counter() < deadline or min(map(len, samples.values())) < 5:
+    while time.perf_counter() < deadline or min(map(len, samples.values())) < rounds:
         for name, function in work.items():
             start = time.perf_counter()
             for _ in range(repeats[name]):
@@ -36,7 +35,7 @@ def duration(seconds: float) -> str:
 def report(work: str, ours: float, peer_name: str, peer: float) -> float:
     """Print one row, and return how many times faster nnopt was."""
     print(
-        f"{work:<46} {duration(ours):>9}   {peer_name:<26} {duration(peer):>9}  {peer / ours:6.2f}×",
+        f"{work:<46} {duration(ours):>9}   {peer_name:<35} {duration(peer):>9}  {peer / ours:6.2f}×",
         flush=True,
     )
     return peer / ours

@@ -2,12 +2,14 @@
 
 import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import nullcontext
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+from nnopt.core.derivatives import open_graphs
 from nnopt.core.flat import FlatView, largest, norm
 from nnopt.core.method import Group, Method, State
 from nnopt.core.objective import BudgetSpent, Objective, Point
@@ -38,6 +40,8 @@ class ClosureMethod(Method):
     """The options in which groups may differ."""
     _step_supports_amp_scaling = True  # makes GradScaler announce itself, so that it can be refused
     _objective_class: ClassVar[type[Objective]] = Objective
+    _second_order: ClassVar[bool] = False
+    """Whether an iteration needs `Point.curvature`, which `_examine` then provides."""
     _process_group: Any = None
     _constructed = False
 
@@ -129,32 +133,45 @@ class ClosureMethod(Method):
         objective = self._begin(closure)
         self.status, self.stats = Status.RUNNING, {"iterations": 0, "step_length": 0.0}
         point = with_gradient = Point(objective.start, math.nan)
+        first_loss = None
         try:
-            point = with_gradient = self._first_point(objective)
-            first_loss = point.loss
-            status = self._status_at(point) if point.finite else Status.NON_FINITE
-            if point.finite:
-                self._resume_progress(point)
-            for left in reversed(range(self._options.get("max_iter", 1) if self._options["lr"] else 0)):
-                if status is not Status.RUNNING:
-                    break
-                self._is_last_iteration = not left
-                outcome = self._guarded_iteration(objective, point)
-                if isinstance(outcome, Status):
-                    status = outcome
-                    break
-                before, point = point, outcome
-                with_gradient = with_gradient if point.known_gradient is None else point
-                status = self._note_progress(objective, before, point)
+            with open_graphs() if self._second_order else nullcontext():
+                for point in self._points(objective):
+                    first_loss = point.loss if first_loss is None else first_loss
+                    with_gradient = with_gradient if point.known_gradient is None else point
+        except BudgetSpent:
+            self.status = Status.RUNNING if self.stats["iterations"] else Status.SEARCH_FAILED
         finally:
             objective.settle(point.x, with_gradient.known_gradient, with_gradient.mask)
-        self.status = status
         self.stats |= {"loss": point.loss, "evaluations": objective.evaluations}
         self.stats |= {"gradient_norm": with_gradient.gradient_norm, **self._more_stats()}
         return _returned_loss(objective, first_loss)
 
-    def _first_point(self, objective: Objective) -> Point:
-        return objective.evaluate(objective.start)
+    def _points(self, objective: Objective) -> Iterator[Point]:
+        """The start and each accepted point. Sets the status if it ends before ``max_iter``."""
+        yield (point := self._examine(objective, objective.start))
+        self.status = self._status_at(point)
+        if point.finite:
+            self._resume_progress(point)
+        for _ in range(self._options.get("max_iter", 1) if self._options["lr"] else 0):
+            if self.status is Status.RUNNING and self._second_order and point.curvature is None:
+                yield (point := self._examine(objective, point.x))
+                self.status = self._status_at(point)
+            if self.status is not Status.RUNNING:
+                return
+            is_idle = self._memory["idle"] >= self._patience(objective)
+            outcome = Status.STALLED if is_idle else self._iterate(objective, point)
+            point.curvature = None  # so that two are never held at once
+            if isinstance(outcome, Status):
+                self.status = outcome
+                return
+            before, point = point, outcome
+            yield point
+            self.status = self._note_progress(objective, before, point)
+
+    def _examine(self, objective: Objective, x: Tensor) -> Point:
+        """All that an iteration needs to know at x."""
+        return objective.evaluate(x)
 
     def _iterate(self, objective: Objective, point: Point) -> Point | Status:
         """The next accepted point, or why there is none."""
@@ -163,15 +180,9 @@ class ClosureMethod(Method):
     def _more_stats(self) -> dict[str, float]:
         return {}
 
-    def _guarded_iteration(self, objective: Objective, point: Point) -> Point | Status:
-        if self._memory["idle"] >= self._patience(objective):
-            return Status.STALLED
-        try:
-            return self._iterate(objective, point)
-        except BudgetSpent:
-            return Status.RUNNING if self.stats["iterations"] else Status.SEARCH_FAILED
-
     def _status_at(self, point: Point) -> Status:
+        if not point.finite:
+            return Status.NON_FINITE
         tolerance = self._options.get("tolerance_grad")
         if point.known_gradient is not None and (
             point.gradient_norm == 0 or (tolerance and largest(point.gradient) <= tolerance)
@@ -202,7 +213,8 @@ class ClosureMethod(Method):
         memory, step = self._memory, point.x - before.x
         self.stats["iterations"] += 1
         self.stats["step_length"] = norm(step)
-        gradient_norm = None if point.known_gradient is None else point.gradient_norm
+        # A second-order method finds the gradient in two ways, which differ by rounding.
+        gradient_norm = None if self._second_order else point.gradient_norm
         # A plain step may go uphill, so any clear change of the loss counts.
         progress = point.loss < memory["least_loss"] or (
             abs(point.loss - before.loss) > objective.eps**0.5 * abs(before.loss) and not self._descends()
@@ -241,7 +253,7 @@ def _copied(value: Any, device: torch.device | None) -> Any:
     return [_copied(item, device) for item in value] if isinstance(value, list) else copy.deepcopy(value)
 
 
-def _returned_loss(objective: Objective, loss: float) -> Any:
+def _returned_loss(objective: Objective, loss: float | None) -> Any:
     """What the closure returned, as torch has it, unless that is not the loss of the whole objective."""
     returned = objective.first_return
     if objective.ranks.count == 1 and (

@@ -104,9 +104,10 @@ def why_no_step(objective: Objective, point: Point, trials: list[tuple[float, fl
     """
     clear = objective.eps**0.5
     least_length = clear * norm(point.x)
+    noise = max((rise - 10 * promised for length, promised, rise in trials if length <= least_length), default=0)
     for length, promised, rise in trials:
         if not math.isfinite(rise) and length <= max(least_length, min(trials)[0]):
             return Status.SEARCH_FAILED
-        if length > least_length and promised > clear * abs(point.loss) and rise <= 10 * promised:
+        if length > least_length and promised > max(clear * abs(point.loss), 10 * noise) and rise <= 10 * promised:
             return Status.SEARCH_FAILED
     return Status.STALLED

@@ -78,6 +78,7 @@ class Objective:
         if x is not self._held:
             self._held = None  # in case the writing is interrupted
             self._held = self.flat.write(x)
+            torch.clear_autocast_cache()  # an autocast block around the step would go on using the old weights
         return self._held
 
     def settle(self, x: Tensor, gradient: Tensor | None = None, mask: Tensor | None = None) -> None:
@@ -117,16 +118,9 @@ class Objective:
         restore_generators(self._drawn)
         self.evaluations += 1
         first = self.evaluations == 1 and self.counts_statistics
-        try:
-            with torch.enable_grad(), counting_statistics() if first else nullcontext():
-                loss = self._local_loss(consume)
-        except Exception:
-            self.ranks.totals([0.0, 1.0])  # the other ranks are waiting here
-            raise
-        total, failures = self.ranks.totals([loss, 0.0])
-        if failures:
-            raise RuntimeError("the closure raised an error on another rank; see that rank's output")
-        return x, total / self.ranks.count
+        with self.ranks.agreeing(), torch.enable_grad(), counting_statistics() if first else nullcontext():
+            loss = self._local_loss(consume)
+        return x, self.ranks.totals([loss])[0] / self.ranks.count
 
     def _local_loss(self, consume: Callable[[Tensor], None] | None) -> float:
         params, losses = self.flat.params, list[Tensor | None]()

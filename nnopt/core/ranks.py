@@ -1,6 +1,7 @@
 """The one place where closure methods talk to other processes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -47,6 +48,24 @@ class Ranks:
         if self.count == 1:
             return list(numbers)
         return self.total(torch.tensor(numbers, dtype=torch.float64, device=self._device)).tolist()
+
+    def each(self, tensor: Tensor) -> Iterator[Tensor]:
+        """Every rank's tensor in turn."""
+        for index in range(self.count):
+            shared = tensor.contiguous() if index == self.index else tensor.new_empty(tensor.shape)
+            dist.broadcast(shared, dist.get_global_rank(self._group, index), group=self._group)
+            yield shared
+
+    @contextmanager
+    def agreeing(self) -> Iterator[None]:
+        """An error in the block on one rank is an error on all, so that none is left waiting."""
+        try:
+            yield
+        except Exception:
+            self.totals([1.0])
+            raise
+        if self.totals([0.0])[0]:
+            raise RuntimeError("the closure raised an error on another rank; see that rank's output")
 
     def adopt_first(self, tensor: Tensor) -> Tensor:
         """The first rank's value, written into the argument."""

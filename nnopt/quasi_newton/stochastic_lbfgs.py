@@ -96,7 +96,7 @@ class StochasticLBFGS(ClosureMethod):
         memory["mean"].lerp_(gradient, 1 - _GRADIENT_MEMORY)
         root_square = memory["root_square"].mul_(_SQUARE_MEMORY**0.5)
         root_square.hypot_(point.gradient * (1 - _SQUARE_MEMORY) ** 0.5)
-        typical = root_square.mean().item()
+        typical = root_square.sum().item() / (len(gradient) if point.mask is None else point.mask.sum().item() or 1)
         diagonal = (root_square / (typical or 1.0)).add_(0.1).reciprocal_()
         if earlier is not None:
             self._learn(earlier, point, diagonal)
@@ -127,7 +127,7 @@ class StochasticLBFGS(ClosureMethod):
     def _clipped_step(self, point: Point, diagonal: Tensor) -> Tensor:
         memory = self._memory
         mean, gamma = memory["mean"] / (1 - _GRADIENT_MEMORY ** memory["steps"]), memory["gamma"]
-        radius = memory["trust"] * max(norm(point.x), 1.0)
+        radius = memory["trust"] * max(norm(point.masked(point.x)), 1.0)
         if gamma is None:
             step = point.masked(diagonal * mean)
             return step / (norm(step) or 1.0) * (_FIRST_RADIUS * radius)
@@ -135,7 +135,8 @@ class StochasticLBFGS(ClosureMethod):
         return step * min(_STEP_SHARE, _RADIUS * radius / (norm(step) or 1.0))
 
     def _status_at(self, point: Point) -> Status:
-        return Status.RUNNING  # one batch cannot tell that the whole loss is minimised
+        # One batch cannot tell that the whole loss is minimised.
+        return Status.RUNNING if point.finite else Status.NON_FINITE
 
     def _patience(self, objective: Objective) -> float:
         return math.inf

@@ -33,6 +33,10 @@ OPTIMIZERS = {
     "adamw": Entry(nnopt.AdamW, "Adam with decoupled weight decay", _ADAM, like="adam"),
     "lbfgs": Entry(nnopt.LBFGS, "full-batch L-BFGS; an epoch is 20 iterations", full_batch=True),
     "stochastic-lbfgs": Entry(nnopt.StochasticLBFGS, "L-BFGS on minibatches; takes --set snapshots=true"),
+    "gauss-newton": Entry(
+        nnopt.GaussNewton, "damped Gauss-Newton with a line search, on the full batch", {"damping": 1e-3}, full_batch=True
+    ),
+    "lm": Entry(nnopt.LevenbergMarquardt, "Levenberg-Marquardt, on the full batch or with a batch_size", full_batch=True),
     "torch-sgd": Entry(
         torch.optim.SGD, "baseline: torch's SGD with momentum", _SGD, "momentum", compared=False
     ),

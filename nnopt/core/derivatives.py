@@ -1,0 +1,58 @@
+"""Many backward passes through one graph, for the methods that build Jacobians and Hessians."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import Node
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from nnopt.core.graph import kind, node_outputs
+from nnopt.core.refusal import Refusal
+
+_FEW = 4  # for fewer passes than this a loop beats vmap
+_BATCH_ELEMENTS = 2**22
+
+
+@contextmanager
+def open_graphs() -> Iterator[None]:
+    """Run compiled models eagerly and attention unfused, so that graphs can be read and differentiated twice."""
+    with torch.compiler.set_stance("force_eager"), sdpa_kernel(SDPBackend.MATH):
+        yield
+
+
+def refuse_reentrant(nodes: Iterable[Node]) -> None:
+    if any(kind(node) == "CheckpointFunction" for node in nodes):
+        raise Refusal(
+            "reentrant activation checkpointing hides the graph that this method needs; "
+            "pass use_reentrant=False to torch.utils.checkpoint.checkpoint"
+        )
+
+
+def batched(function: Callable[[Tensor], list[Tensor]], seeds: Tensor) -> list[Tensor]:
+    """The results for each row of ``seeds``, stacked. Operations that vmap cannot take run in a loop."""
+    if len(seeds) >= _FEW:
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "There is a performance drop")
+                return torch.vmap(function)(seeds)
+        except RuntimeError:
+            pass  # a real error comes again below
+    results = zip(*map(function, seeds))
+    return [parts[0][None] if len(parts) == 1 else torch.stack(parts) for parts in results]
+
+
+def matrix_rows(
+    function: Callable[[Tensor], Tensor], seed: Tensor, indices: Tensor, out: Tensor, nodes: Iterable[Node]
+) -> Tensor:
+    """Fill each row of ``out`` with a linear function of a unit vector, shaped like ``seed``, at one index.
+
+    ``nodes`` is the graph that the function runs through. Its size limits how many rows are made at once.
+    """
+    width = max(1, min(256, _BATCH_ELEMENTS * 4 // (node_outputs(nodes) + out.shape[1] + seed.numel())))
+    for part, rows in zip(indices.split(width), out.split(width)):
+        units = seed.new_zeros(len(part), seed.numel()).scatter_(1, part[:, None], 1)
+        rows.copy_(batched(lambda unit: [function(unit)], units.view(len(part), *seed.shape))[0])
+    return out

@@ -1,0 +1,82 @@
+"""Read an autograd graph. The shapes and saved tensors of its nodes are private to torch, and are used only here.
+
+Where `READABLE` is False, callers treat a graph as opaque.
+"""
+
+import re
+from collections.abc import Iterable
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import Node
+
+Edge = tuple[Any, int]
+"""A tensor of the graph: the node that made it, and which of that node's outputs it is."""
+
+with torch.enable_grad(), torch.inference_mode(False):
+    _sample = torch.ones(1, requires_grad=True, device="cpu").pow(2).grad_fn
+READABLE = callable(_sample) and hasattr(_sample, "_input_metadata") and hasattr(_sample, "_saved_self")
+
+
+@cache
+def _kind(cls: type) -> str:
+    return re.sub(r"Backward\d*$", "", cls.__name__)
+
+
+def kind(node: Node) -> str:
+    """The operation, as "Addmm". A leaf tensor is "AccumulateGrad"."""
+    return _kind(type(node))
+
+
+def saved(node: Node, name: str, default: Any = None) -> Any:
+    return getattr(node, f"_saved_{name}", default)
+
+
+def shape_of(edge: Edge) -> tuple[int, ...]:
+    return tuple(edge[0]._input_metadata[edge[1]].shape)
+
+
+def node_outputs(nodes: Iterable[Any]) -> int:
+    """The number of elements that these nodes made."""
+    if not READABLE:
+        return 2**20
+    return sum(torch.Size(output.shape).numel() for node in nodes for output in node._input_metadata)
+
+
+def has_hooks(param: Tensor) -> bool:
+    return bool(getattr(param, "_backward_hooks", None))
+
+
+def pulled_back(edge: Edge, gradient: Tensor) -> list[Any]:
+    """Run one node backward: the gradient for each of its inputs, or None."""
+    node, slot = edge
+    outputs = node._input_metadata
+    arguments: list[Tensor | None] = [None] * len(outputs)
+    arguments[slot] = gradient.to(outputs[slot].dtype)
+    results = node(*arguments)
+    return [
+        None if result is None or child[0] is None else result.sum_to_size(shape_of(child))
+        for result, child in zip(results if isinstance(results, tuple) else [results], node.next_functions)
+    ]
+
+
+def consumers_below(root: Any) -> dict[Any, list[tuple[Any, int]]]:
+    """Every node from the root down, with the nodes that take its output and as which of their inputs."""
+    consumers: dict[Any, list[tuple[Any, int]]] = {root: []}
+    stack = [root]
+    while stack:
+        node = stack.pop()
+        for position, (child, _) in enumerate(node.next_functions):
+            if child in consumers:
+                consumers[child].append((node, position))
+            elif child is not None:
+                consumers[child] = [(node, position)]
+                stack.append(child)
+    return consumers
+
+
+def ones_at(edge: Edge, device: torch.device) -> Tensor:
+    output = edge[0]._input_metadata[edge[1]]
+    return torch.ones(output.shape, dtype=output.dtype, device=device)

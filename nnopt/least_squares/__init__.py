@@ -1,0 +1,1 @@
+"""Gauss-Newton and Levenberg-Marquardt: reading the loss, Jacobians, and the linear solves."""

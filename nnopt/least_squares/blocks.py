@@ -1,0 +1,189 @@
+"""Rows of a Jacobian, held as factors where a layer allows it, and the products that the solves need."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+TILE_ELEMENTS = 2**22
+
+
+class Part(NamedTuple):
+    """One parameter's columns. Row (k, n) is delta[k, n] ⊗ inputs[n], or delta[k, n] itself without inputs."""
+
+    start: int
+    delta: Tensor
+    inputs: Tensor | None = None
+    flipped: bool = False
+    """Whether the row is inputs[n] ⊗ delta[k, n]."""
+
+    @property
+    def span(self) -> slice:
+        width = 1 if self.inputs is None else self.inputs.shape[1]
+        return slice(self.start, self.start + self.delta.shape[2] * width)
+
+    def matrix(self, vector: Tensor) -> Tensor:
+        """This parameter's share of the last dimension, viewed as (outputs, inputs)."""
+        own, outputs = vector[..., self.span], self.delta.shape[2]
+        return own.unflatten(-1, (-1, outputs)).mT if self.flipped else own.unflatten(-1, (outputs, -1))
+
+    def pieces(self) -> Iterator[tuple[slice, Tensor]]:
+        """The dense columns, a few at a time."""
+        left, right = self.delta, self.delta.new_ones(1, 1, 1) if self.inputs is None else self.inputs[None]
+        left, right = (right, left) if self.flipped else (left, right)
+        rows, start = self.delta.shape[:2].numel(), self.start
+        for piece in left.split(max(1, max(TILE_ELEMENTS // rows, rows) // right.shape[2]), 2):
+            columns = (piece[..., None] * right[:, :, None]).reshape(rows, -1)
+            yield slice(start, start := start + columns.shape[1]), columns
+
+
+class Origin(NamedTuple):
+    """Where some rows lie in a term, when that is seen as (samples, columns)."""
+
+    term: int
+    scale: Tensor
+    place: tuple[slice, slice]
+
+    def residual(self, slopes: Sequence[Tensor]) -> Tensor:
+        """The residuals at which the loss has these gradients in the terms' tensors."""
+        scale = self.scale[self.place]
+        return (slopes[self.term].reshape(self.scale.shape)[self.place] / scale).masked_fill_(scale == 0, 0).T.flatten()
+
+
+class Block:
+    """Some rows of J and their residuals, which have the shape (columns of the output, samples)."""
+
+    def __init__(self, parts: list[Part], residual: Tensor, size: int, origins: list[Origin]) -> None:
+        self.parts, self._grid, self.size, self.origins = parts, residual.shape, size, origins
+        self.residual = residual.flatten()
+
+    def departure(self, step: Tensor, slopes: Sequence[Tensor]) -> Tensor:
+        """r(x + step) − r(x) − J·step, from the terms' gradients at x + step."""
+        reached = torch.cat([origin.residual(slopes) for origin in self.origins]).to(self.residual)
+        return reached.sub_(self.residual).sub_(self.times(step))
+
+    def to(self, dtype: torch.dtype) -> "Block":
+        if dtype == self.residual.dtype:
+            return self
+        deltas = {part.delta: part.delta.to(dtype) for part in self.parts}
+        parts = [
+            part._replace(delta=deltas[part.delta], inputs=None if part.inputs is None else part.inputs.to(dtype))
+            for part in self.parts
+        ]
+        return Block(parts, self.residual.view(self._grid).to(dtype), self.size, self.origins)
+
+    def times(self, vector: Tensor) -> Tensor:
+        result = self.residual.new_zeros(self._grid)
+        for part in self.parts:
+            if part.inputs is None:
+                result += part.delta @ vector[part.span].to(result.dtype)
+            else:
+                result += torch.linalg.vecdot(part.delta, part.inputs @ part.matrix(vector).T.to(result.dtype))
+        return result.flatten()
+
+    def transposed_times(self, rows: Tensor) -> Tensor:
+        result, rows = rows.new_zeros(self.size), rows.view(*self._grid, 1)
+        for part in self.parts:
+            if part.inputs is None:
+                result[part.span] = rows.flatten() @ part.delta.flatten(0, 1)
+            else:
+                part.matrix(result).copy_((part.delta * rows).sum(0).T @ part.inputs)
+        return result
+
+    def column_squares(self) -> Tensor:
+        result = self.residual.new_zeros(self.size)
+        for part in self.parts:
+            if part.inputs is None:
+                result[part.span] = torch.linalg.vector_norm(part.delta, dim=(0, 1)).square_()
+            else:
+                part.matrix(result).copy_(part.delta.square().sum(0).T @ part.inputs.square())
+        return result
+
+    def augmented(self) -> Iterator[Tensor]:
+        """[J | residual] as dense matrices, a few samples at a time."""
+        (columns, samples), width = self._grid, self.size + 1
+        sizes = [(part.span.stop - part.start, part.inputs is None and part.delta.stride(2) == 1) for part in self.parts]
+        # Outer products are written fastest along the samples, and finished rows are copied fastest as they lie.
+        by_rows = 2 * sum(size for size, finished in sizes if finished) > self.size
+        make = self.residual.new_empty if sum(size for size, _ in sizes) == self.size else self.residual.new_zeros
+        for tile in tiles(samples, max(TILE_ELEMENTS // width, width) // columns):
+            count = tile.stop - tile.start
+            dense = make(columns, count, width) if by_rows else make(width, columns, count).permute(1, 2, 0)
+            dense[..., -1] = self.residual.view(self._grid)[:, tile]
+            for part in self.parts:
+                delta = part.delta[:, tile]
+                if part.inputs is None:
+                    dense[..., part.span] = delta
+                    continue
+                inputs = part.inputs[tile]
+                if not by_rows and min(delta.shape[2], inputs.shape[1]) > 1:
+                    delta, inputs = delta.mT.contiguous().mT, inputs.T.contiguous().T
+                torch.mul(delta[..., None], inputs[:, None], out=part.matrix(dense))
+            yield dense.flatten(0, 1)
+
+    def kernel(self, weights: Tensor | None) -> Tensor:
+        """The lower triangle of J·diag(weights)·Jᵀ. A layer adds (ΔΔᵀ) ∘ (AAᵀ), so its rows are never built."""
+        (columns, samples), rows = self._grid, len(self.residual)
+        kernel = self.residual.new_zeros(rows, rows)
+        factors: dict[Tensor, Tensor | float] = {}  # by Δ, which a weight and its bias share
+        for part in self.parts:
+            least, most = (1.0, 1.0) if weights is None else map(float, weights[part.span].aminmax())
+            if weights is not None and least != most:
+                for span, dense in part.pieces():
+                    add_gram(kernel, dense.mul_(weights[span].sqrt()).T)
+            else:
+                factor = least if part.inputs is None else (part.inputs @ part.inputs.T).mul_(least)
+                factors[part.delta] = factors[part.delta] + factor if part.delta in factors else factor
+        for delta, factor in factors.items():
+            flat = delta.flatten(0, 1)
+            if isinstance(factor, float):
+                add_gram(kernel, flat.T, factor)
+            else:
+                grid = (columns, samples, columns, samples)
+                kernel.view(grid).addcmul_((flat @ flat.T).view(grid), factor[:, None])
+        return kernel
+
+
+def tiles(count: int, most: int) -> list[slice]:
+    """Nearly equal ranges of at most this length."""
+    pieces = math.ceil(count / max(most, 1))
+    return [slice(a, b) for a, b in pairwise(count * i // pieces for i in range(pieces + 1))]
+
+
+def add_gram(matrix: Tensor, rows: Tensor, weight: float = 1.0) -> None:
+    """Add rowsᵀ·rows to the lower triangle. torch has no symmetric product, so panels skip most of the rest."""
+    for panel in tiles(len(matrix), max(160, len(matrix) // 12)):
+        matrix[panel, : panel.stop].addmm_(rows[:, panel].T, rows[:, : panel.stop], alpha=weight)
+
+
+def stacked(blocks: Sequence[Block]) -> Block:
+    """The rows of all blocks as one."""
+    if len(blocks) == 1:
+        return blocks[0]
+    residual = torch.cat([block.residual for block in blocks])
+    found: dict[int, list[tuple[slice, Part]]] = {}
+    first = 0
+    for block in blocks:
+        rows = slice(first, first := first + len(block.residual))
+        for part in block.parts:
+            found.setdefault(part.start, []).append((rows, part))
+    parts = []
+    for start, pieces in found.items():
+        some = pieces[0][1]
+        if all(part.inputs is not None and part.flipped == some.flipped for _, part in pieces):
+            delta = residual.new_zeros(1, len(residual), some.delta.shape[2])
+            inputs = residual.new_zeros(len(residual), (some.span.stop - start) // delta.shape[2])
+            for rows, part in pieces:
+                delta[0, rows] = part.delta.flatten(0, 1)
+                inputs[rows].view(len(part.delta), -1, inputs.shape[1])[:] = part.inputs  # type: ignore[assignment]
+            parts.append(Part(start, delta, inputs, some.flipped))
+        else:
+            delta = residual.new_zeros(1, len(residual), some.span.stop - start)
+            for rows, part in pieces:
+                for span, dense in part.pieces():
+                    delta[0, rows, span.start - start : span.stop - start] = dense
+            parts.append(Part(start, delta))
+    return Block(parts, residual[None], blocks[0].size, [origin for block in blocks for origin in block.origins])

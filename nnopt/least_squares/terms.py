@@ -1,0 +1,96 @@
+"""A loss as a sum of terms, each a tensor of the graph with a diagonal curvature."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from nnopt.core import graph
+from nnopt.core.graph import Edge, kind, pulled_back, saved, shape_of
+
+RESHAPES = {"View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze", "Clone", "Alias"}
+SCALINGS = {"Mul", "Div", "Neg"}
+SHIFTS = {"Add", "Sub", "Rsub"}
+
+
+class Term(NamedTuple):
+    """A tensor z whose change dz changes the loss by ½‖residual + scale ⊙ dz‖² − ½‖residual‖²."""
+
+    edge: Edge
+    scale: Tensor
+    residual: Tensor
+    leading: int = 0
+    """The first dimension of z as the loss saw it, before any reshaping was peeled off."""
+
+
+class Dependence:
+    """Tells which tensors of a graph depend on the parameters. The others are constants."""
+
+    def __init__(self, params: Sequence[Tensor]) -> None:
+        self._indices = {id(param): index for index, param in enumerate(params)}
+        self._known: dict[Any, bool] = {None: False}
+
+    def index(self, node: Any) -> int | None:
+        """Which parameter this node is."""
+        return self._indices.get(id(node.variable)) if kind(node) == "AccumulateGrad" else None
+
+    def is_live(self, root: Any) -> bool:
+        known, path = self._known, [root]
+        while root not in known:
+            node = path[-1]
+            children = [child for child, _ in node.next_functions]
+            # Reentrant checkpointing hides its parameters. It is refused later, and must not pass as a constant.
+            if self.index(node) is not None or kind(node) == "CheckpointFunction" or any(map(known.get, children)):
+                known.update(dict.fromkeys(path, True))
+            elif unknown := [child for child in children if child not in known]:
+                path.append(unknown[0])
+            else:
+                known[path.pop()] = False
+        return known[root]
+
+    def live_inputs(self, node: Any) -> list[tuple[int, Edge]]:
+        return [(i, edge) for i, edge in enumerate(node.next_functions) if self.is_live(edge[0])]
+
+    def only_input(self, edge: Edge) -> tuple[int, Edge] | None:
+        """The one live input of an elementwise node, if it is not broadcast and is no divisor."""
+        live = self.live_inputs(edge[0])
+        if len(live) != 1 or (kind(edge[0]) == "Div" and live[0][0]) or shape_of(live[0][1]) != shape_of(edge):
+            return None
+        return live[0]
+
+
+def peeled(term: Term, dependence: Dependence) -> Iterator[Term]:
+    """The same rows, moved down through reshaping, joining, picking and constant factors.
+
+    That parts residuals of different origin, and brings weight decay down to the parameters themselves.
+    """
+    stack = [term._replace(leading=len(term.scale) if term.scale.dim() else 1)]
+    while stack:
+        edge, scale, residual, leading = term = stack.pop()
+        name = kind(edge[0]) if graph.READABLE else ""
+        if name in RESHAPES or _moves_rows(name, edge, scale):
+            scales, residuals = pulled_back(edge, scale), pulled_back(edge, residual)
+            stack += [
+                Term(child, scales[i], residuals[i], leading if name in RESHAPES else 0)
+                for i, child in reversed(dependence.live_inputs(edge[0]))
+            ]
+        elif (name in SCALINGS or name in SHIFTS) and (only := dependence.only_input(edge)):
+            stack.append(Term(only[1], pulled_back(edge, scale)[only[0]], residual, leading))
+        elif scale.numel():
+            yield term
+
+
+def _moves_rows(name: str, edge: Edge, scale: Tensor) -> bool:
+    """Whether the node only joins large pieces, or picks whole rows, each at most once."""
+    node = edge[0]
+    if name in ("Cat", "Stack"):
+        return scale.numel() >= 8 * len(node.next_functions)
+    if name == "Slice":
+        return saved(node, "dim") == 0
+    if name in ("Index", "IndexSelect") and scale.numel():
+        source = shape_of(node.next_functions[0])
+        # The rows that were not picked come back as zeros, so a few picks from a large tensor are left alone.
+        if source[1:] == scale.shape[1:] and source[0] <= 100 * len(scale):
+            return bool(pulled_back(edge, torch.ones_like(scale))[0].max() <= 1)
+    return False

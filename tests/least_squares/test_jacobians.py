@@ -1,0 +1,161 @@
+"""The layer-wise path and the general one against a dense reference."""
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+from torch.utils.checkpoint import checkpoint
+
+import nnopt
+from nnopt.least_squares import blocks, jacobian
+from tests.least_squares.support import SOLVERS, check_step
+
+
+class Net(nn.Module):
+    def __init__(self, forward, *layers):
+        super().__init__()
+        self.layers, self.function = nn.ModuleList(layers), forward
+
+    def forward(self, x):
+        return self.function(x, *self.layers)
+
+
+class NumpySine(torch.autograd.Function):
+    """Neither vmap nor a second derivative works through it."""
+
+    @staticmethod
+    def forward(ctx, x):
+        ctx.slope = np.cos(x.detach().numpy())
+        return torch.from_numpy(np.sin(x.detach().numpy()))
+
+    @staticmethod
+    def backward(ctx, grad):
+        return torch.from_numpy(grad.detach().numpy() * ctx.slope)
+
+
+def two(forward):
+    return Net(forward, nn.Linear(3, 4), nn.Linear(4, 2))
+
+
+def laplacian(x, a, b):
+    x = x.clone().requires_grad_()
+    u = b(a(x).tanh())[:, :1]
+    slopes = torch.autograd.grad(u.sum(), x, create_graph=True)[0]
+    return torch.autograd.grad(slopes[:, 0].sum(), x, create_graph=True)[0][:, :1] + u * slopes[:, 1:2]
+
+
+def swap_two_rows(z):
+    return torch.cat([z[-1:], z[1:-1], z[:1]]).sin()
+
+
+def recurrent(x, cell, head):
+    state = x.new_zeros(len(x), 4)
+    for step in x.unbind(1):
+        state = cell(torch.cat([step, state], 1)).tanh()
+    return head(state)
+
+
+def attention(x, qkv, head):
+    return head(F.scaled_dot_product_attention(*qkv(x)[:, None].chunk(3, -1))[:, 0])
+
+
+def convolution(layer, *more):
+    return nn.Sequential(layer, *more, nn.Tanh(), nn.Flatten(), nn.LazyLinear(2))
+
+
+ROWS, SEQUENCES, IMAGES = (30, 3), (6, 5, 3), (5, 2, 6, 7)
+# Each model, its input, and whether the fast path takes all of it, some or none.
+MODELS = {
+    "mlp": (lambda: two(lambda x, a, b: b(a(x).relu_())), ROWS, "all"),
+    "one output": (lambda: two(lambda x, a, b: b(a(x).tanh())[:, 0]), ROWS, "all"),
+    "flattened": (lambda: two(lambda x, a, b: b(a(x).tanh()).exp().flatten().sin()), ROWS, "all"),
+    "by hand": (lambda: two(lambda x, a, b: (x @ a.weight.T - a.bias).sin() @ b.weight.t() * b.bias), ROWS, "all"),
+    "samples in columns": (lambda: two(lambda x, a, b: (b.weight @ (a.weight @ x.T).sin()).T), ROWS, "all"),
+    "tied": (lambda: two(lambda x, a, b: a(x).tanh() @ a.weight), ROWS, "all"),
+    "reused": (lambda: two(lambda x, a, b: b(a(x).tanh()) * b(a(x.cos()))), ROWS, "all"),
+    "input derivatives": (lambda: two(laplacian), ROWS, "all"),
+    "shuffled at the end": (lambda: two(lambda x, a, b: b(a(x).tanh())[torch.arange(30) * 7 % 30]), ROWS, "all"),
+    "sliced": (lambda: two(lambda x, a, b: b(a(x).tanh())[3:20]), ROWS, "all"),
+    "layer norm": (lambda: nn.Sequential(nn.Linear(3, 4), nn.LayerNorm(4), nn.Linear(4, 2)), SEQUENCES, "all"),
+    "pooled sequence": (lambda: two(lambda x, a, b: b(a(x).tanh().mean(1))), SEQUENCES, "all"),
+    "time first": (lambda: two(lambda x, a, b: b(a(x.transpose(0, 1).contiguous()).sin().sum(0))), SEQUENCES, "all"),
+    "recurrent": (lambda: Net(recurrent, nn.Linear(7, 4), nn.Linear(4, 2)), SEQUENCES, "all"),
+    "attention": (lambda: Net(attention, nn.Linear(3, 6), nn.Linear(2, 2)), SEQUENCES, "all"),
+    "transformer": (lambda: Net(lambda x, t: t(x).mean(1), nn.TransformerEncoderLayer(3, 1, 4, 0, batch_first=True)), SEQUENCES, "all"),
+    "embedding": (lambda: Net(lambda x, e: e((x > 0).long() + (x > 1)).sin().sum(1), nn.Embedding(3, 2, 0)), ROWS, "all"),
+    "conv2d": (lambda: convolution(nn.Conv2d(2, 3, 3, padding=1), nn.MaxPool2d(2)), IMAGES, "all"),
+    "conv2d, all options": (lambda: convolution(nn.Conv2d(2, 4, (2, 3), (2, 1), (0, 2), (1, 2), groups=2)), IMAGES, "all"),
+    "conv2d, reflected": (lambda: convolution(nn.Conv2d(2, 1, 3, padding="same", padding_mode="reflect")), IMAGES, "all"),
+    "conv1d": (lambda: convolution(nn.Conv1d(5, 2, 2, bias=False)), SEQUENCES, "all"),
+    "conv3d": (lambda: convolution(nn.Conv3d(1, 2, 2)), (4, 1, 3, 3, 4), "all"),
+    "image to image": (lambda: Net(lambda x, c: c(c(x).tanh()), nn.Conv2d(2, 2, 3)), IMAGES, "all"),
+    "checkpointed": (lambda: two(lambda x, a, b: b(checkpoint(lambda x: a(x).tanh(), x, use_reentrant=False))), ROWS, "all"),
+    "transposed conv": (lambda: convolution(nn.ConvTranspose2d(2, 1, 2)), IMAGES, "some"),
+    "group norm": (lambda: convolution(nn.Conv2d(2, 2, 3), nn.GroupNorm(1, 2)), IMAGES, "some"),
+    "batch norm": (lambda: nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Linear(4, 2)), ROWS, "some"),
+    "weight norm": (lambda: two(lambda x, a, b: b(F.linear(x, F.normalize(a.weight)).tanh())), ROWS, "some"),
+    "centred": (lambda: two(lambda x, a, b: b(a(x) - 1e-8 * a(x).mean(0))), ROWS, "some"),
+    "two rows swapped": (lambda: two(lambda x, a, b: b(swap_two_rows(a(x)))), (129, 3), "some"),
+    "attention across rows": (lambda: two(lambda x, a, b: b((a(x) @ a(x).T).softmax(1) @ a(x))), ROWS, "some"),
+    "differences of rows": (lambda: Net(lambda x, a: a(x).diff(dim=0).sin(), nn.Linear(3, 1)), ROWS, "none"),
+    "gru": (lambda: Net(lambda x, g: g(x)[0], nn.GRU(3, 2, batch_first=True)), SEQUENCES, None),
+}
+
+
+def target_loss(z):
+    return F.mse_loss(z, torch.arange(z.numel(), dtype=z.dtype).sin().view(z.shape))
+
+
+def built(name):
+    make, shape, share = MODELS[name]
+    model, x = make().double(), torch.randn(shape, dtype=torch.float64)
+    model(x)
+    return model, x, share
+
+
+@pytest.mark.parametrize("solver", ["normal", "residual", "cg"])
+@pytest.mark.parametrize("name", MODELS)
+def test_the_step_is_that_of_the_dense_jacobian(name, solver):
+    model, x, share = built(name)
+    fast = check_step(model.parameters(), lambda: model(x), target_loss, solver=solver)["fast_path"]
+    if solver != "cg" and share:
+        assert {0: "none", 1: "all"}.get(fast, "some") == share
+
+
+@pytest.mark.parametrize("solver", ["normal", "qr", "residual"])
+@pytest.mark.parametrize("name", ["mlp", "conv2d", "input derivatives", "batch norm", "samples in columns"])
+def test_small_tiles_and_a_tight_budget_change_nothing(name, solver, monkeypatch):
+    for module in (blocks, jacobian):
+        monkeypatch.setattr(module, "TILE_ELEMENTS", 16)
+    whole = jacobian.Jacobian.blocks
+    monkeypatch.setattr(jacobian.Jacobian, "blocks", lambda self, dtype, _, streaming: whole(self, dtype, 200, streaming))
+    model, x, _ = built(name)
+    check_step(model.parameters(), lambda: model(x), target_loss, solver=solver)
+
+
+def test_code_without_a_second_derivative_takes_the_general_path():
+    w, x = torch.randn(3, dtype=torch.float64, requires_grad=True), torch.randn(ROWS, dtype=torch.float64)
+
+    def forward():
+        return NumpySine.apply(x @ w) + x @ w
+
+    assert check_step([w], forward, target_loss)["fast_path"] == 0
+    with pytest.raises(ValueError, match="dense solve"):
+        nnopt.LevenbergMarquardt([w], solver="cg").step(forward)
+
+
+def test_reentrant_checkpointing_is_refused():
+    model, x, _ = built("mlp")
+    with pytest.raises(ValueError, match="use_reentrant=False"):
+        nnopt.GaussNewton(model.parameters()).step(lambda: checkpoint(model, x.requires_grad_(), use_reentrant=True))
+
+
+@given(st.lists(st.integers(1, 5), min_size=2, max_size=4), st.integers(1, 9), st.booleans(), st.sampled_from(SOLVERS))
+def test_networks_of_any_shape(widths, batch, bias, solver):
+    torch.manual_seed(0)
+    layers = [nn.Sequential(nn.Linear(a, b, bias), nn.Tanh()) for a, b in zip(widths, widths[1:])]  # noqa: RUF007
+    model, x = nn.Sequential(*layers).double(), torch.randn(batch, widths[0], dtype=torch.float64)
+    check_step(model.parameters(), lambda: model(x), lambda z: 10 * target_loss(z - 1), solver=solver)
