@@ -46,7 +46,7 @@ METHODS = [
     Method(nnopt.StochasticLBFGS, closure=True, sparse=True, stochastic=True),
     Method(nnopt.GaussNewton, closure=True, sparse=True, least_squares=True),
     Method(nnopt.LevenbergMarquardt, closure=True, sparse=True, least_squares=True),
-    Method(nnopt.LevenbergMarquardt, {"solver": "cg"}, "-cg", closure=True, sparse=True, least_squares=True),
+    Method(nnopt.LevenbergMarquardt, {"solver": "cg", "max_cg_iter": 4}, "-cg", closure=True, sparse=True, least_squares=True),
 ]
 
 

@@ -34,6 +34,13 @@ def saved(node: Node, name: str, default: Any = None) -> Any:
     return getattr(node, f"_saved_{name}", default)
 
 
+def dimensions(node: Node, count: int) -> list[int]:
+    """Those along which a reduction or the like works, of its input's ``count``."""
+    dims = saved(node, "dim")
+    dims = [dims] if isinstance(dims, int) else dims or range(count)
+    return [(dim - 2**64 * (dim >= 2**63)) % max(count, 1) for dim in dims]  # negative ones come back unsigned
+
+
 def shape_of(edge: Edge) -> tuple[int, ...]:
     return tuple(edge[0]._input_metadata[edge[1]].shape)
 

@@ -1,5 +1,6 @@
 """The global random generators that a model, a Dataset or a closure is likely to draw from."""
 
+import ctypes
 import random
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -10,14 +11,24 @@ import torch
 from torch import Tensor
 
 
+_numpy_cache: tuple[bytes, tuple[Any, ...]] = (b"", ())
+
+
+def _numpy_state(generator: np.random.MT19937) -> tuple[Any, ...]:
+    """``get_state`` takes as long as a small closure, so it is called only if the generator's memory has changed."""
+    global _numpy_cache
+    memory, cache = ctypes.string_at(generator.ctypes.state_address, 625 * 4), _numpy_cache
+    if memory != cache[0] or cache[1][3]:  # a stored normal deviate can be drawn without a trace in that memory
+        kind, keys, *rest = np.random.get_state()
+        cache = _numpy_cache = memory, (kind, np.asarray(keys).astype("<u4").tobytes(), *rest)
+    return cache[1]
+
+
 def generator_states(devices: Iterable[torch.device | str] = ()) -> dict[str, Any]:
     """Plain data, which a ``weights_only`` file can hold."""
-    kind, keys, *rest = np.random.get_state()
-    states = {
-        "python": random.getstate(),
-        "numpy": (kind, np.asarray(keys).astype("<u4").tobytes(), *rest),
-        "cpu": torch.get_rng_state(),
-    }
+    states = {"python": random.getstate(), "cpu": torch.get_rng_state()}
+    if type(generator := np.random.get_bit_generator()) is np.random.MT19937:
+        states["numpy"] = _numpy_state(generator)
     for device in map(torch.device, devices):
         if device.type != "cpu":
             states[str(device)] = torch.get_device_module(device).get_rng_state(device)
@@ -25,11 +36,13 @@ def generator_states(devices: Iterable[torch.device | str] = ()) -> dict[str, An
 
 
 def restore_generators(states: Mapping[str, Any]) -> None:
+    global _numpy_cache
     for name, state in states.items():
         if name == "python":
             random.setstate(state)
         elif name == "numpy":
             kind, keys, position, has_gauss, gauss = state
+            _numpy_cache = (b"", ())
             np.random.set_state((kind, np.frombuffer(keys, "<u4"), position, has_gauss, gauss))
         elif name == "cpu":
             torch.set_rng_state(state)
@@ -42,7 +55,7 @@ def advanced(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, A
     return {
         name: state
         for name, state in before.items()
-        if not (torch.equal(state, after[name]) if isinstance(state, Tensor) else state == after[name])
+        if not (torch.equal(state, after[name]) if isinstance(state, Tensor) else state == after.get(name))
     }
 
 

@@ -1,14 +1,16 @@
 """Rows of a Jacobian, held as factors where a layer allows it, and the products that the solves need."""
 
-import math
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from nnopt.least_squares.gram import add_gram, add_layer_gram, tiles
+
 TILE_ELEMENTS = 2**22
+_SMALL = 2**19  # up to this size, one product with the dense rows beats one for each layer
+_WIDE = 16  # from this many inputs and outputs, a layer's symmetries are worth using
 
 
 class Part(NamedTuple):
@@ -21,9 +23,17 @@ class Part(NamedTuple):
     """Whether the row is inputs[n] ⊗ delta[k, n]."""
 
     @property
+    def size(self) -> int:
+        return self.delta.shape[2] * (1 if self.inputs is None else self.inputs.shape[1])
+
+    @property
     def span(self) -> slice:
-        width = 1 if self.inputs is None else self.inputs.shape[1]
-        return slice(self.start, self.start + self.delta.shape[2] * width)
+        return slice(self.start, self.start + self.size)
+
+    def factors(self) -> tuple[Tensor, Tensor]:
+        """The two in the order of their product, each with three dimensions."""
+        inputs = self.delta.new_ones(1, 1, 1) if self.inputs is None else self.inputs[None]
+        return (inputs, self.delta) if self.flipped else (self.delta, inputs)
 
     def matrix(self, vector: Tensor) -> Tensor:
         """This parameter's share of the last dimension, viewed as (outputs, inputs)."""
@@ -32,8 +42,7 @@ class Part(NamedTuple):
 
     def pieces(self) -> Iterator[tuple[slice, Tensor]]:
         """The dense columns, a few at a time."""
-        left, right = self.delta, self.delta.new_ones(1, 1, 1) if self.inputs is None else self.inputs[None]
-        left, right = (right, left) if self.flipped else (left, right)
+        left, right = self.factors()
         rows, start = self.delta.shape[:2].numel(), self.start
         for piece in left.split(max(1, max(TILE_ELEMENTS // rows, rows) // right.shape[2]), 2):
             columns = (piece[..., None] * right[:, :, None]).reshape(rows, -1)
@@ -59,6 +68,7 @@ class Block:
     def __init__(self, parts: list[Part], residual: Tensor, size: int, origins: list[Origin]) -> None:
         self.parts, self._grid, self.size, self.origins = parts, residual.shape, size, origins
         self.residual = residual.flatten()
+        self._dense: Tensor | None = None
 
     def departure(self, step: Tensor, slopes: Sequence[Tensor]) -> Tensor:
         """r(x + step) − r(x) − J·step, from the terms' gradients at x + step."""
@@ -76,6 +86,8 @@ class Block:
         return Block(parts, self.residual.view(self._grid).to(dtype), self.size, self.origins)
 
     def times(self, vector: Tensor) -> Tensor:
+        if self._dense is not None:
+            return self._dense @ vector
         result = self.residual.new_zeros(self._grid)
         for part in self.parts:
             if part.inputs is None:
@@ -85,12 +97,15 @@ class Block:
         return result.flatten()
 
     def transposed_times(self, rows: Tensor) -> Tensor:
+        if self._dense is not None:
+            return rows @ self._dense
         result, rows = rows.new_zeros(self.size), rows.view(*self._grid, 1)
         for part in self.parts:
             if part.inputs is None:
                 result[part.span] = rows.flatten() @ part.delta.flatten(0, 1)
             else:
-                part.matrix(result).copy_((part.delta * rows).sum(0).T @ part.inputs)
+                delta = part.delta * rows
+                part.matrix(result).copy_((delta.sum(0) if len(delta) > 1 else delta[0]).T @ part.inputs)
         return result
 
     def column_squares(self) -> Tensor:
@@ -102,61 +117,74 @@ class Block:
                 part.matrix(result).copy_(part.delta.square().sum(0).T @ part.inputs.square())
         return result
 
+    def _tiles(self) -> list[slice]:
+        columns, samples = self._grid
+        return tiles(samples, max(TILE_ELEMENTS // self.size, self.size) // columns)
+
     def augmented(self) -> Iterator[Tensor]:
         """[J | residual] as dense matrices, a few samples at a time."""
-        (columns, samples), width = self._grid, self.size + 1
-        sizes = [(part.span.stop - part.start, part.inputs is None and part.delta.stride(2) == 1) for part in self.parts]
+        return map(self._augmented, self._tiles())
+
+    def _augmented(self, tile: slice) -> Tensor:
+        shape = self._grid[0], tile.stop - tile.start
         # Outer products are written fastest along the samples, and finished rows are copied fastest as they lie.
-        by_rows = 2 * sum(size for size, finished in sizes if finished) > self.size
-        make = self.residual.new_empty if sum(size for size, _ in sizes) == self.size else self.residual.new_zeros
-        for tile in tiles(samples, max(TILE_ELEMENTS // width, width) // columns):
-            count = tile.stop - tile.start
-            dense = make(columns, count, width) if by_rows else make(width, columns, count).permute(1, 2, 0)
-            dense[..., -1] = self.residual.view(self._grid)[:, tile]
-            for part in self.parts:
-                delta = part.delta[:, tile]
-                if part.inputs is None:
-                    dense[..., part.span] = delta
-                    continue
-                inputs = part.inputs[tile]
-                if not by_rows and min(delta.shape[2], inputs.shape[1]) > 1:
-                    delta, inputs = delta.mT.contiguous().mT, inputs.T.contiguous().T
-                torch.mul(delta[..., None], inputs[:, None], out=part.matrix(dense))
-            yield dense.flatten(0, 1)
+        by_rows = 2 * sum(part.size for part in self.parts if part.inputs is None) > self.size
+        make = self.residual.new_empty if sum(part.size for part in self.parts) == self.size else self.residual.new_zeros
+        dense = make(*shape, self.size + 1) if by_rows else make(self.size + 1, *shape).permute(1, 2, 0)
+        dense[..., -1] = self.residual.view(self._grid)[:, tile]
+        for part in self.parts:
+            delta = part.delta[:, tile]
+            if part.inputs is None:
+                dense[..., part.span] = delta
+                continue
+            inputs = part.inputs[tile]
+            if not by_rows and min(delta.shape[2], inputs.shape[1]) > 1:
+                delta, inputs = delta.mT.contiguous().mT, inputs.T.contiguous().T
+            torch.mul(delta[..., None], inputs[:, None], out=part.matrix(dense))
+        if self.size * len(self.residual) <= _SMALL and shape == self._grid:
+            self._dense = dense.flatten(0, 1)[:, :-1]
+        return dense.flatten(0, 1)
+
+    def add_gram_to(self, matrix: Tensor) -> None:
+        """Add [J | residual]ᵀ[J | residual] to the upper triangle."""
+        layers = [
+            part
+            for part in sorted(self.parts, key=lambda part: part.start)
+            if part.inputs is not None and min(part.delta.shape[2], part.inputs.shape[1]) >= _WIDE
+        ]
+        if len(self.residual) < 20 * _WIDE:
+            layers = []
+        for rows in self.augmented():
+            add_gram(matrix, rows, [part.span for part in layers])
+        for part in layers:
+            left, right = part.factors()
+            widest = max(left.shape[2], right.shape[2])
+            for tile in tiles(left.shape[1], max(4 * TILE_ELEMENTS, part.size**2) // widest**2):
+                add_layer_gram(matrix[part.span, part.span], left[:, tile], right[:, tile])
 
     def kernel(self, weights: Tensor | None) -> Tensor:
-        """The lower triangle of J·diag(weights)·Jᵀ. A layer adds (ΔΔᵀ) ∘ (AAᵀ), so its rows are never built."""
+        """The upper triangle of J·diag(weights)·Jᵀ. A layer adds (ΔΔᵀ) ∘ (AAᵀ), so its rows are never built."""
         (columns, samples), rows = self._grid, len(self.residual)
-        kernel = self.residual.new_zeros(rows, rows)
-        factors: dict[Tensor, Tensor | float] = {}  # by Δ, which a weight and its bias share
+        kernel, scratch = self.residual.new_zeros(rows, rows), None
+        layers: dict[Tensor, list[tuple[Part, float]]] = {}  # by Δ, which a weight and its bias share
         for part in self.parts:
             least, most = (1.0, 1.0) if weights is None else map(float, weights[part.span].aminmax())
             if weights is not None and least != most:
                 for span, dense in part.pieces():
                     add_gram(kernel, dense.mul_(weights[span].sqrt()).T)
             else:
-                factor = least if part.inputs is None else (part.inputs @ part.inputs.T).mul_(least)
-                factors[part.delta] = factors[part.delta] + factor if part.delta in factors else factor
-        for delta, factor in factors.items():
-            flat = delta.flatten(0, 1)
-            if isinstance(factor, float):
-                add_gram(kernel, flat.T, factor)
+                layers.setdefault(part.delta, []).append((part, least**0.5))
+        for delta, sharers in layers.items():
+            ones, flat = delta.new_ones(samples, 1), delta.flatten(0, 1)
+            inputs = torch.cat([(ones if part.inputs is None else part.inputs) * root for part, root in sharers], 1)
+            if inputs.shape[1] == 1 and weights is None and sharers[0][0].inputs is None:
+                add_gram(kernel, flat.T)
+            elif 1 in (inputs.shape[1], flat.shape[1]):
+                add_gram(kernel, (delta * inputs).flatten(0, 1).T)
             else:
-                grid = (columns, samples, columns, samples)
-                kernel.view(grid).addcmul_((flat @ flat.T).view(grid), factor[:, None])
+                scratch, grid = torch.mm(flat, flat.T, out=scratch), (columns, samples, columns, samples)
+                kernel.view(grid).addcmul_(scratch.view(grid), (inputs @ inputs.T)[:, None])
         return kernel
-
-
-def tiles(count: int, most: int) -> list[slice]:
-    """Nearly equal ranges of at most this length."""
-    pieces = math.ceil(count / max(most, 1))
-    return [slice(a, b) for a, b in pairwise(count * i // pieces for i in range(pieces + 1))]
-
-
-def add_gram(matrix: Tensor, rows: Tensor, weight: float = 1.0) -> None:
-    """Add rowsᵀ·rows to the lower triangle. torch has no symmetric product, so panels skip most of the rest."""
-    for panel in tiles(len(matrix), max(160, len(matrix) // 12)):
-        matrix[panel, : panel.stop].addmm_(rows[:, panel].T, rows[:, : panel.stop], alpha=weight)
 
 
 def stacked(blocks: Sequence[Block]) -> Block:
@@ -175,13 +203,13 @@ def stacked(blocks: Sequence[Block]) -> Block:
         some = pieces[0][1]
         if all(part.inputs is not None and part.flipped == some.flipped for _, part in pieces):
             delta = residual.new_zeros(1, len(residual), some.delta.shape[2])
-            inputs = residual.new_zeros(len(residual), (some.span.stop - start) // delta.shape[2])
+            inputs = residual.new_zeros(len(residual), some.size // delta.shape[2])
             for rows, part in pieces:
                 delta[0, rows] = part.delta.flatten(0, 1)
                 inputs[rows].view(len(part.delta), -1, inputs.shape[1])[:] = part.inputs  # type: ignore[assignment]
             parts.append(Part(start, delta, inputs, some.flipped))
         else:
-            delta = residual.new_zeros(1, len(residual), some.span.stop - start)
+            delta = residual.new_zeros(1, len(residual), some.size)
             for rows, part in pieces:
                 for span, dense in part.pieces():
                     delta[0, rows, span.start - start : span.stop - start] = dense

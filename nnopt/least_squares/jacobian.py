@@ -1,5 +1,6 @@
 """The Jacobian of one term: layer by layer where that is exact, and by the general path for the other parameters."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,7 +11,8 @@ from torch import Tensor
 from nnopt.core import graph
 from nnopt.core.derivatives import refuse_reentrant
 from nnopt.core.flat import FlatView
-from nnopt.least_squares.blocks import TILE_ELEMENTS, Block, Origin, Part, tiles
+from nnopt.least_squares.blocks import TILE_ELEMENTS, Block, Origin, Part
+from nnopt.least_squares.gram import tiles
 from nnopt.least_squares.layers import Factors, summed_products, uses_of
 from nnopt.least_squares.products import Products
 from nnopt.least_squares.samples import divide, layer_gradients
@@ -33,12 +35,13 @@ class Jacobian:
     def __init__(self, term: Term, below: TermGraph, flat: FlatView, number: int) -> None:
         self._term, self._flat, self._nodes, self._number = term, flat, below.consumers, number
         used = [index for index in below.leaves if flat.sizes[index]]
+        weights: set[Any] = set()
         uses = {
             index: own
             for index in (used if graph.READABLE else ())
-            if (own := uses_of(flat.params[index], below.leaves[index], below.consumers))
+            if (own := uses_of(flat.params[index], below.leaves[index], below.consumers, weights))
         }
-        self._samples, self._uses, self._first_deltas = divide(term, uses, flat.sizes)
+        self._samples, self._uses, self._first_deltas = divide(term, uses, flat.sizes, weights)
         self.general = [index for index in used if index not in self._uses]
         self._factored = {
             index
@@ -63,10 +66,13 @@ class Jacobian:
         products = others and Products(term, others)
         dense_width = sum(flat.sizes[index] for index in self._uses.keys() - self._factored)
         columns = scale.shape[1]
-        per_column = sum(delta.numel() for delta in self._first_deltas.values()) + scale.numel()
+        edges = {use.edge for own in self._uses.values() for use in own}
+        per_column = sum(math.prod(graph.shape_of(edge)) for edge in edges) + scale.numel()
         for chosen in tiles(columns, most // (4 * per_column)):
             count, deltas = chosen.stop - chosen.start, self._first_deltas
-            if columns > 1:
+            if self._uses and columns == 1 and not deltas:
+                deltas = layer_gradients(term, scale, self._uses)
+            elif self._uses and columns > 1:
                 picks = torch.eye(count, dtype=scale.dtype, device=scale.device)
                 picks = F.pad(picks, (chosen.start, columns - chosen.stop))
                 deltas = layer_gradients(term, picks[:, None] * scale, self._uses)

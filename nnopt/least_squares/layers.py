@@ -86,13 +86,14 @@ def _convolution_products(delta: Tensor, patches: Tensor) -> Tensor:
     return (products.sum(2) if repeats > 1 else products).reshape(columns, samples, -1)
 
 
-def uses_of(param: Tensor, leaf: Any, consumers: dict[Any, list[tuple[Any, int]]]) -> list[Use] | None:
-    """Every use of a parameter, or None if one of them is of no known kind."""
+def uses_of(param: Tensor, leaf: Any, consumers: dict[Any, list[tuple[Any, int]]], weights: set[Any]) -> list[Use] | None:
+    """Every use of a parameter, or None if one is of no known kind. The nodes that hold it are added to ``weights``."""
     if param.is_complex() or has_hooks(param) or not consumers[leaf]:
         return None
     uses, stack = [], [(leaf, False)]
     while stack:
         node, transposed = stack.pop()
+        weights.add(node)
         for consumer, position in consumers[node]:
             name = kind(consumer)
             if name in ("ToCopy", "Clone", "Alias") and consumers[consumer]:

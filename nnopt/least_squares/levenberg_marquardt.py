@@ -139,7 +139,7 @@ class LevenbergMarquardt(LeastSquaresMethod):
                 gain_ratio = (point.loss - trial.loss) / promised if promised > 0 else 1.0
                 memory["last_damping"] = damping
                 memory["damping"] = rules.after_success(damping, gain_ratio)
-                memory["precise"] = was_singular or memory["damping"] < 3 * eps * weights
+                memory["precise"] = was_singular or memory["damping"] < 6 * eps * weights**0.5
                 self.stats.update(damping=damping, gain_ratio=gain_ratio, cg_iterations=system.cg_iterations)
                 return trial
             trials.append((lr * norm(step), promised, trial.loss - point.loss))

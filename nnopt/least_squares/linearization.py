@@ -147,8 +147,7 @@ class Linearization:
 
     def _accumulate(self, block: Block) -> None:
         form = Orthogonal if self._form(self._precise)[1] else NormalEquations
-        for rows in block.augmented():
-            self._sum = form.accumulate(self._sum, rows)
+        self._sum = form.accumulate(self._sum, block)
 
     def finish(self) -> None:
         """Set ``system``, the model of the mean loss of all ranks."""
@@ -174,7 +173,8 @@ class Linearization:
         else:
             form = Orthogonal if by_qr else NormalEquations
             if self._sum is None:
-                self._sum = form.accumulate(None, torch.zeros(1, flat.size + 1, dtype=dtype, device=flat.device))
+                nothing = torch.zeros(1, 1, dtype=dtype, device=flat.device)
+                self._sum = form.accumulate(None, Block([], nothing, flat.size, []))
             self.system = form(form.averaged(self._sum, ranks), decay)
 
     @property

@@ -14,7 +14,7 @@ from torch.autograd.graph import get_gradient_edge
 
 from nnopt.core import graph
 from nnopt.core.derivatives import refuse_reentrant
-from nnopt.core.graph import Edge, kind, pulled_back, saved, shape_of
+from nnopt.core.graph import Edge, dimensions, kind, pulled_back, saved, shape_of
 from nnopt.core.refusal import Refusal
 from nnopt.least_squares.terms import RESHAPES, SCALINGS, SHIFTS, Dependence, Term, peeled
 
@@ -83,7 +83,7 @@ def _loss_terms(loss: Tensor, dependence: Dependence) -> Iterator[Term]:
 
 
 def _nonnegative(weight: Tensor, node: Any) -> Tensor:
-    if weight.min() < 0:
+    if (weight if weight.dim() == 0 else weight.min()).item() < 0:
         _refuse(f"its term {kind(node)} has a negative weight")
     return weight
 
@@ -103,9 +103,15 @@ def _squares(tensor: Tensor, weight: Tensor, node: Any) -> Term:
 
 def _mse(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
     node = edge[0]
-    with torch.enable_grad():
-        difference = saved(node, "self") - saved(node, "target")
-    return _squares(difference, weight / difference.numel() if saved(node, "reduction") == 1 else weight, node)
+    live = dependence.live_inputs(node)
+    first, second = saved(node, "self"), saved(node, "target")
+    if saved(node, "reduction") == 1:
+        weight = weight / first.numel()
+    if len(live) == 2 or first.shape != second.shape:
+        with torch.enable_grad():
+            return _squares(first - second, weight, node)
+    scale, (position, source) = _nonnegative(2 * weight, node).sqrt_(), live[0]
+    return Term(source, scale.expand_as(first), (second - first if position else first - second).mul_(scale))
 
 
 def _is_square(node: Any) -> bool:
@@ -126,9 +132,8 @@ def _power(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
     elif inner is not None and kind(inner) in ("LinalgVectorNorm", "Norm"):
         if saved(inner, "ord", saved(inner, "p")) in (2, None):  # a squared norm is many residuals, not one
             base = saved(inner, "self")
-            # Negative dimensions come back as unsigned 64-bit numbers.
-            dims = [(d - 2**64 * (d >= 2**63)) % max(base.dim(), 1) for d in saved(inner, "dim") or ()]
-            weight = weight.reshape([1 if d in dims or not dims else n for d, n in enumerate(base.shape)])
+            dims = dimensions(inner, base.dim())
+            weight = weight.reshape([1 if d in dims else n for d, n in enumerate(base.shape)])
     return _squares(base, weight, node)
 
 
@@ -171,8 +176,7 @@ def _log_softmax(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
     """Cross-entropy of any kind. Its Gauss-Newton matrix is Σ w·p·∇log p ∇log pᵀ over the classes."""
     node = edge[0]
     _nonnegative(-weight, node)
-    dim, probabilities = saved(node, "dim"), saved(node, "result").exp()
-    total = -weight.sum(dim - 2**64 * (dim >= 2**63), keepdim=True)
+    probabilities, total = saved(node, "result").exp(), -weight.sum(dimensions(node, weight.dim()), keepdim=True)
     return _classification(edge, total, probabilities, weight + total * probabilities)
 
 

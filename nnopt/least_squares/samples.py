@@ -1,7 +1,7 @@
 """Divide a term into samples that do not affect one another, which is what the layer-wise path relies on."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from nnopt.core.derivatives import batched
 from nnopt.core.graph import Edge, shape_of
 from nnopt.least_squares.layers import Use
 from nnopt.least_squares.products import gradients_of, irregular
+from nnopt.least_squares.rowwise import is_rowwise
 from nnopt.least_squares.terms import Term
 
 Uses = dict[int, list[Use]]
@@ -24,7 +25,7 @@ class Division(NamedTuple):
     uses: Uses
     """Those of the parameters for which the samples are independent."""
     deltas: dict[Edge, Tensor]
-    """A stack of one gradient at each use. With one element to a sample, its seed is the term's scale."""
+    """A stack of one gradient at each use, if a test made them. With one element to a sample, its seed is the term's scale."""
 
 
 def layer_gradients(term: Term, seeds: Tensor, uses: Uses) -> dict[Edge, Tensor]:
@@ -39,7 +40,7 @@ def layer_gradients(term: Term, seeds: Tensor, uses: Uses) -> dict[Edge, Tensor]
     return dict(zip(edges, batched(backward, seeds.reshape(-1, *term.scale.shape))))
 
 
-def divide(term: Term, uses: Uses, sizes: Sequence[int]) -> Division:
+def divide(term: Term, uses: Uses, sizes: Sequence[int], weights: Collection[Any]) -> Division:
     """The division that leaves the fewest weights to the general path, and of those the finest."""
     elements, left = term.scale.numel(), sum(sizes[index] for index in uses)
     best, total = Division(elements, {}, {}), left
@@ -49,21 +50,20 @@ def divide(term: Term, uses: Uses, sizes: Sequence[int]) -> Division:
     guesses = {math.gcd(elements, *(use.rows for use in largest)), term.leading, *term.scale.shape[:1]}
     for samples in sorted(guesses - {0}, reverse=True):
         if elements // samples <= 2 * left:  # otherwise the general path takes fewer passes
-            division = _tested(term, uses, samples)
+            fitting = {index: own for index, own in uses.items() if all(use.rows % samples == 0 for use in own)}
+            is_known = not fitting or is_rowwise(term.edge[0], weights, samples)
+            division = Division(samples, fitting, {}) if is_known else _tested(term, fitting, samples)
             if (rest := total - sum(sizes[index] for index in division.uses)) < left:
                 best, left = division, rest
     return best
 
 
-def _tested(term: Term, uses: Mapping[int, list[Use]], samples: int) -> Division:
+def _tested(term: Term, fitting: Uses, samples: int) -> Division:
     """Multiplying each sample's seed by a factor of its own must multiply just its rows of Δ by that factor.
 
     The factors are signed powers of two, so rounding cannot blur the test. They spell out the sample's index,
     a digit in each pass, so no two samples have the same factors throughout.
     """
-    fitting = {index: own for index, own in uses.items() if all(use.rows % samples == 0 for use in own)}
-    if not fitting:
-        return Division(samples, {}, {})
     seed = term.scale.reshape(samples, -1)
     if seed.shape[1] > 1:
         seed = seed * (2 + irregular(seed.shape[1], seed))

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from nnopt.core.krylov import truncated_cg
 from nnopt.core.ranks import Ranks
-from nnopt.least_squares.blocks import Block, add_gram
+from nnopt.least_squares.blocks import Block
 from nnopt.least_squares.products import Products, irregular
 
 Shift = float | Tensor
@@ -69,12 +69,12 @@ class System:
         raise NotImplementedError
 
 
-def _cholesky(lower: Tensor, shift: Shift) -> Tensor | None:
+def _cholesky(upper: Tensor, shift: Shift) -> Tensor | None:
     # In place, on the transpose: that is LAPACK's own layout, so the matrix is copied once and never reordered.
-    upper = lower.clone().T
-    upper.diagonal().add_(shift)
-    _, failure = torch.linalg.cholesky_ex(upper, upper=True, out=(upper, upper.new_empty((), dtype=torch.int32)))
-    return None if failure else upper
+    lower = upper.clone().T
+    lower.diagonal().add_(shift)
+    _, failure = torch.linalg.cholesky_ex(lower, out=(lower, lower.new_empty((), dtype=torch.int32)))
+    return None if failure else lower.T
 
 
 def _root_solve(upper: Tensor, right: Tensor) -> Tensor:
@@ -87,9 +87,9 @@ def _pseudo_solve(values: Tensor, vectors: Tensor, right: Tensor, cutoff: float)
     return vectors @ torch.where(values > cutoff * values.max(), right @ vectors / values, 0)
 
 
-def _gram_solve(lower: Tensor, right: Tensor, cutoff: float) -> Tensor:
-    noise = len(lower) ** 0.5 * torch.finfo(lower.dtype).eps
-    return _pseudo_solve(*torch.linalg.eigh(lower), right, max(cutoff**2, noise))
+def _gram_solve(upper: Tensor, right: Tensor, cutoff: float) -> Tensor:
+    values, vectors = torch.linalg.eigh(upper, "U")
+    return _pseudo_solve(values, vectors, right, max(cutoff**2, len(upper) ** 0.5 * torch.finfo(upper.dtype).eps))
 
 
 def _triangle(*rows: Tensor) -> Tensor:
@@ -101,16 +101,16 @@ def _root_of(shift: Shift, like: Tensor) -> Tensor:
 
 
 class NormalEquations(System):
-    """In parameter space, from the lower triangle of [J | r]ᵀ[J | r]."""
+    """In parameter space, from the upper triangle of [J | r]ᵀ[J | r]."""
 
     def __init__(self, gram: Tensor, decay: Decay | None) -> None:
         self._gram = gram[:-1, :-1]
-        super().__init__(gram[-1, :-1], decay, len(self._gram))
+        super().__init__(gram[:-1, -1].contiguous(), decay, len(self._gram))
 
     @staticmethod
-    def accumulate(gram: Tensor | None, rows: Tensor) -> Tensor:
-        gram = rows.new_zeros(rows.shape[1], rows.shape[1]) if gram is None else gram
-        add_gram(gram, rows)
+    def accumulate(gram: Tensor | None, block: Block) -> Tensor:
+        gram = block.residual.new_zeros(block.size + 1, block.size + 1) if gram is None else gram
+        block.add_gram_to(gram)
         return gram
 
     @staticmethod
@@ -137,8 +137,11 @@ class Orthogonal(System):
         super().__init__(triangle[:, -1] @ triangle[:, :-1], decay, triangle.shape[1] - 1)
 
     @staticmethod
-    def accumulate(triangle: Tensor | None, rows: Tensor) -> Tensor:
-        return _triangle(rows) if triangle is None else _triangle(triangle, rows)
+    def accumulate(triangle: Tensor | None, block: Block) -> Tensor:
+        triangle = block.residual.new_zeros(0, block.size + 1) if triangle is None else triangle
+        for rows in block.augmented():
+            triangle = _triangle(triangle, rows)
+        return triangle
 
     @staticmethod
     def averaged(triangle: Tensor, ranks: Ranks) -> Tensor:

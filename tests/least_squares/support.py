@@ -37,10 +37,10 @@ def plain_step(params, closure, **options):
     return step, optimizer.stats
 
 
-def check_step(params, forward, loss, **options):
+def check_step(params, forward, loss, tolerance=1e-10, **options):
     params = list(params)
     expected = reference_step(params, forward, loss, 0.5)
     step, stats = plain_step(params, lambda: loss(forward()), damping=0.5, **options)
     assert expected.norm() > 1e-4
-    same(step, expected, 1e-4 if options.get("solver") == "cg" else 1e-10)
+    same(step, expected, 1e-4 if options.get("solver") == "cg" else tolerance)
     return stats

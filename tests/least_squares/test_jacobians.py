@@ -100,6 +100,9 @@ MODELS = {
     "centred": (lambda: two(lambda x, a, b: b(a(x) - 1e-8 * a(x).mean(0))), ROWS, "some"),
     "two rows swapped": (lambda: two(lambda x, a, b: b(swap_two_rows(a(x)))), (129, 3), "some"),
     "attention across rows": (lambda: two(lambda x, a, b: b((a(x) @ a(x).T).softmax(1) @ a(x))), ROWS, "some"),
+    "softmax across rows": (lambda: two(lambda x, a, b: b(a(x).softmax(-2))), ROWS, "some"),
+    "square, transposed": (lambda: two(lambda x, a, b: b(a(x) * a(x).sum(1))), (4, 3), "some"),
+    "square, summed": (lambda: two(lambda x, a, b: b(a(x) * a(x).sum(0)[:, None])), (4, 3), "some"),
     "differences of rows": (lambda: Net(lambda x, a: a(x).diff(dim=0).sin(), nn.Linear(3, 1)), ROWS, "none"),
     "gru": (lambda: Net(lambda x, g: g(x)[0], nn.GRU(3, 2, batch_first=True)), SEQUENCES, None),
 }
@@ -134,6 +137,16 @@ def test_small_tiles_and_a_tight_budget_change_nothing(name, solver, monkeypatch
     monkeypatch.setattr(jacobian.Jacobian, "blocks", lambda self, dtype, _, streaming: whole(self, dtype, 200, streaming))
     model, x, _ = built(name)
     check_step(model.parameters(), lambda: model(x), target_loss, solver=solver)
+
+
+@pytest.mark.parametrize(("widths", "flipped"), [((16, 17, 1), False), ((19, 16, 2), True)])
+def test_the_symmetric_product_of_a_wide_layer(widths, flipped):
+    a, b = nn.Linear(*widths[:2]).double(), nn.Linear(*widths[1:]).double()
+    a.weight = nn.Parameter(a.weight.detach().T.contiguous()) if flipped else a.weight
+    x = torch.randn(330 // widths[2], widths[0], dtype=torch.float64)
+    params = [a.bias, a.weight, *b.parameters()]
+    forward = lambda: b((x @ a.weight + a.bias if flipped else a(x)).tanh())  # noqa: E731
+    check_step(params, forward, target_loss, solver="normal")
 
 
 def test_code_without_a_second_derivative_takes_the_general_path():

@@ -60,7 +60,7 @@ LOSSES = {
 @pytest.mark.parametrize("name", LOSSES)
 def test_a_loss_gets_its_generalised_gauss_newton_matrix(name):
     model = network()
-    check_step(model.parameters(), lambda: model(X), LOSSES[name])
+    check_step(model.parameters(), lambda: model(X), LOSSES[name], 1e-7 if "confident" in name else 1e-10)
 
 
 REFUSED = {
