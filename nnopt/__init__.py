@@ -1,6 +1,12 @@
 """The methods of nonlinear programming, as drop-in ``torch.optim`` optimizers."""
 
 from nnopt import line_search
+from nnopt.classical.active_set import ActiveSet
+from nnopt.classical.conjugate_gradient import ConjugateGradient
+from nnopt.classical.coordinate_descent import CoordinateDescent
+from nnopt.classical.newton import Newton
+from nnopt.classical.steepest_descent import SteepestDescent
+from nnopt.classical.trust_region import TrustRegionNewton
 from nnopt.core.minimize import minimize
 from nnopt.core.statistics import frozen_statistics
 from nnopt.core.status import Status
@@ -11,14 +17,19 @@ from nnopt.first_order.momentum import Momentum
 from nnopt.first_order.nesterov import Nesterov
 from nnopt.least_squares.gauss_newton import GaussNewton
 from nnopt.least_squares.levenberg_marquardt import LevenbergMarquardt
+from nnopt.quasi_newton.bfgs import BFGS
 from nnopt.quasi_newton.lbfgs import LBFGS
 from nnopt.quasi_newton.stochastic_lbfgs import StochasticLBFGS
 from nnopt.schedules import HalvingLR, HarmonicLR
 
 __all__ = [
+    "BFGS",
     "LBFGS",
+    "ActiveSet",
     "Adam",
     "AdamW",
+    "ConjugateGradient",
+    "CoordinateDescent",
     "GaussNewton",
     "HalvingLR",
     "HarmonicLR",
@@ -27,8 +38,11 @@ __all__ = [
     "LevenbergMarquardt",
     "Momentum",
     "Nesterov",
+    "Newton",
     "Status",
+    "SteepestDescent",
     "StochasticLBFGS",
+    "TrustRegionNewton",
     "frozen_statistics",
     "line_search",
     "minimize",

@@ -46,7 +46,26 @@ METHODS = [
     Method(nnopt.StochasticLBFGS, closure=True, sparse=True, stochastic=True),
     Method(nnopt.GaussNewton, closure=True, sparse=True, least_squares=True),
     Method(nnopt.LevenbergMarquardt, closure=True, sparse=True, least_squares=True),
-    Method(nnopt.LevenbergMarquardt, {"solver": "cg", "max_cg_iter": 4}, "-cg", closure=True, sparse=True, least_squares=True),
+    Method(
+        nnopt.LevenbergMarquardt,
+        {"solver": "cg", "max_cg_iter": 4},
+        "-cg",
+        closure=True,
+        sparse=True,
+        least_squares=True,
+    ),
+    Method(nnopt.BFGS, closure=True, sparse=True),
+    Method(nnopt.SteepestDescent, closure=True, sparse=True, slow=True),
+    Method(nnopt.SteepestDescent, {"scaling": "hessian"}, "-hessian", closure=True, sparse=True, slow=True),
+    Method(nnopt.ConjugateGradient, closure=True, sparse=True),
+    Method(nnopt.ConjugateGradient, {"rule": "partan"}, "-partan", closure=True, sparse=True),
+    Method(nnopt.CoordinateDescent, closure=True, sparse=True, slow=True),
+    Method(nnopt.Newton, closure=True, sparse=True),
+    Method(nnopt.Newton, {"solver": "cg", "max_cg_iter": 4}, "-cg", closure=True, sparse=True),
+    Method(nnopt.Newton, {"hessian_interval": 3}, "-kept", closure=True, sparse=True),
+    Method(nnopt.TrustRegionNewton, closure=True, sparse=True),
+    Method(nnopt.TrustRegionNewton, {"solver": "cg", "max_cg_iter": 4}, "-cg", closure=True, sparse=True),
+    Method(nnopt.ActiveSet, closure=True, sparse=True),
 ]
 
 

@@ -60,7 +60,9 @@ def one_step() -> None:
         start, x = build(), torch.rand(shape) * 2 - 1
         y = torch.sin(3 * x.flatten(1)[:, : start(x).shape[1]])
 
-        def steps(make: Callable[[nn.Module], Stepper], start: nn.Module = start, x: Tensor = x, y: Tensor = y) -> None:
+        def steps(
+            make: Callable[[nn.Module], Stepper], start: nn.Module = start, x: Tensor = x, y: Tensor = y
+        ) -> None:
             step = make(copy.deepcopy(start))
             for _ in range(10):
                 step(x, y)
@@ -107,16 +109,25 @@ def poisson_seconds(make: Callable[..., torch.optim.Optimizer], seed: int) -> fl
 
 
 def to_accuracy() -> None:
-    own, peer = map(statistics.median, zip(*((sinc_seconds(ours, s), sinc_seconds(theirs, s)) for s in range(5))))
+    own, peer = map(
+        statistics.median, zip(*((sinc_seconds(ours, s), sinc_seconds(theirs, s)) for s in range(5)))
+    )
     report("LM, sinc to an MSE of 1e-6", own, PEER, peer)
     peers = {
-        "torch LBFGS": partial(torch.optim.LBFGS, line_search_fn="strong_wolfe", tolerance_grad=0, tolerance_change=0),
+        "torch LBFGS": partial(
+            torch.optim.LBFGS, line_search_fn="strong_wolfe", tolerance_grad=0, tolerance_change=0
+        ),
         "torch Adam": partial(torch.optim.Adam, lr=3e-3),
     }
     own = statistics.median(poisson_seconds(nnopt.LevenbergMarquardt, seed) for seed in range(3))
     for name, make in peers.items():
         peer = statistics.median(poisson_seconds(make, seed) for seed in range(3))
-        report("LM, poisson to an error of 1e-3", own, name if peer < math.inf else f"{name}, not there after", min(peer, 20))
+        report(
+            "LM, poisson to an error of 1e-3",
+            own,
+            name if peer < math.inf else f"{name}, not there after",
+            min(peer, 20),
+        )
 
 
 def main() -> None:

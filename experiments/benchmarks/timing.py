@@ -8,7 +8,9 @@ from itertools import pairwise
 from torch import nn
 
 
-def interleaved(work: Mapping[str, Callable[[], object]], seconds: float = 3.0, rounds: int = 5) -> dict[str, float]:
+def interleaved(
+    work: Mapping[str, Callable[[], object]], seconds: float = 3.0, rounds: int = 5
+) -> dict[str, float]:
     """The median seconds for one call of each function. They take turns, so that drift hits all alike."""
     repeats = {}
     for name, function in work.items():

@@ -154,7 +154,7 @@ class ClosureMethod(Method):
         if point.finite:
             self._resume_progress(point)
         for _ in range(self._options.get("max_iter", 1) if self._options["lr"] else 0):
-            if self.status is Status.RUNNING and self._second_order and point.curvature is None:
+            if self.status is Status.RUNNING and self._lacks_curvature(point):
                 yield (point := self._examine(objective, point.x))
                 self.status = self._status_at(point)
             if self.status is not Status.RUNNING:
@@ -172,6 +172,12 @@ class ClosureMethod(Method):
     def _examine(self, objective: Objective, x: Tensor) -> Point:
         """All that an iteration needs to know at x."""
         return objective.evaluate(x)
+
+    def _lacks_curvature(self, point: Point) -> bool:
+        return self._second_order and point.curvature is None
+
+    def _note_new_loss(self, point: Point) -> None:
+        """Called when a step does not start where the last one ended, with the same loss."""
 
     def _iterate(self, objective: Objective, point: Point) -> Point | Status:
         """The next accepted point, or why there is none."""
@@ -195,7 +201,7 @@ class ClosureMethod(Method):
     # lower neither the least loss nor the least gradient norm ends it.
 
     def _patience(self, objective: Objective) -> float:
-        return 5 + self._memory["productive"] // 10
+        return 4 + self._sweep(objective) + self._memory["productive"] // 10
 
     def _resume_progress(self, point: Point) -> None:
         """The records carry over only if this is the point and the loss at which the last step ended."""
@@ -204,8 +210,9 @@ class ClosureMethod(Method):
             None,
             point.gradient_norm,
         ):
+            self._note_new_loss(point)
             memory.update(
-                idle=0, productive=0, least_loss=point.loss, least_gradient_norm=point.gradient_norm
+                idle=0, slight=0, productive=0, least_loss=point.loss, least_gradient_norm=point.gradient_norm
             )
             memory.update(last_loss=point.loss, last_gradient_norm=point.gradient_norm)
 
@@ -226,13 +233,10 @@ class ClosureMethod(Method):
         memory["productive"] += progress
         memory.update(last_loss=point.loss, last_gradient_norm=gradient_norm)
         tolerance = self._options.get("tolerance_change")
-        if (
-            tolerance
-            and self._changes_all()
-            and (abs(point.loss - before.loss) < tolerance or largest(step) <= tolerance)
-        ):
-            return Status.CONVERGED
-        return self._status_at(point)
+        is_slight = tolerance and (abs(point.loss - before.loss) < tolerance or largest(step) <= tolerance)
+        memory["slight"] = memory["slight"] + 1 if is_slight else 0
+        status = self._status_at(point)
+        return Status.CONVERGED if memory["slight"] >= self._sweep(objective) else status
 
     def _descends(self) -> bool:
         """Whether accepted steps lower the loss, up to rounding."""
@@ -242,9 +246,9 @@ class ClosureMethod(Method):
         """Whether every accepted point comes with its gradient."""
         return True
 
-    def _changes_all(self) -> bool:
-        """Whether a small step says that the whole problem is solved."""
-        return True
+    def _sweep(self, objective: Objective) -> int:
+        """The iterations that it takes to move every weight."""
+        return 1
 
 
 def _copied(value: Any, device: torch.device | None) -> Any:

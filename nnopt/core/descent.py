@@ -51,15 +51,26 @@ class LineSearchMethod(ClosureMethod):
         return outcome
 
     def _along(
-        self, objective: Objective, point: Point, direction: Tensor, limit: float = math.inf
+        self,
+        objective: Objective,
+        point: Point,
+        direction: Tensor,
+        limit: float = math.inf,
+        normal: Tensor | None = None,
     ) -> Point | Status:
+        """Search up to the step ``limit``. ``normal`` is a part of the gradient to which the direction is orthogonal
+        but for rounding. It is left out of the slopes, which it would drown.
+        """
+
+        def slope_at(reached: Point) -> float:
+            return (reached.gradient if normal is None else reached.gradient - normal).dot(direction).item()
+
         direction, lr = point.masked(direction), float(self._options["lr"])
-        search, slope = self._line_search(), point.gradient.dot(direction).item()
+        search, slope = self._line_search(), slope_at(point)
         if search is None:
             if not math.isfinite(norm(direction)):
                 return Status.SEARCH_FAILED
-            self._accepted_step = min(lr, limit)
-            reached = objective.evaluate(point.x.add(direction, alpha=self._accepted_step))
+            reached = objective.evaluate(point.x.add(direction, alpha=min(lr, limit)))
             return reached if reached.finite else Status.SEARCH_FAILED
         if not -math.inf < slope < 0:
             return Status.STALLED if math.isfinite(slope) else Status.SEARCH_FAILED
@@ -72,7 +83,7 @@ class LineSearchMethod(ClosureMethod):
             if not math.isfinite(norm(x)):
                 return math.inf, math.nan
             trial = points[step] = objective.evaluate(x)
-            return trial.loss, trial.gradient.dot(direction).item()
+            return trial.loss, slope_at(trial)
 
         def resolution() -> float:
             ratios = (point.x / direction).abs_().nan_to_num_(math.inf)
@@ -81,7 +92,6 @@ class LineSearchMethod(ClosureMethod):
         line = Line(evaluate, point.loss, slope, objective.eps, objective.remaining, resolution, limit)
         found = search.search(line, lr * self._first_trial(point, direction, slope))
         if found is not None:
-            self._accepted_step = found.step
             return points[found.step]
         if objective.remaining <= 0:
             raise BudgetSpent
@@ -104,10 +114,16 @@ def why_no_step(objective: Objective, point: Point, trials: list[tuple[float, fl
     """
     clear = objective.eps**0.5
     least_length = clear * norm(point.x)
-    noise = max((rise - 10 * promised for length, promised, rise in trials if length <= least_length), default=0)
+    noise = max(
+        (rise - 10 * promised for length, promised, rise in trials if length <= least_length), default=0
+    )
     for length, promised, rise in trials:
         if not math.isfinite(rise) and length <= max(least_length, min(trials)[0]):
             return Status.SEARCH_FAILED
-        if length > least_length and promised > max(clear * abs(point.loss), 10 * noise) and rise <= 10 * promised:
+        if (
+            length > least_length
+            and promised > max(clear * abs(point.loss), 10 * noise)
+            and rise <= 10 * promised
+        ):
             return Status.SEARCH_FAILED
     return Status.STALLED

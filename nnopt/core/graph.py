@@ -38,7 +38,9 @@ def dimensions(node: Node, count: int) -> list[int]:
     """Those along which a reduction or the like works, of its input's ``count``."""
     dims = saved(node, "dim")
     dims = [dims] if isinstance(dims, int) else dims or range(count)
-    return [(dim - 2**64 * (dim >= 2**63)) % max(count, 1) for dim in dims]  # negative ones come back unsigned
+    return [
+        (dim - 2**64 * (dim >= 2**63)) % max(count, 1) for dim in dims
+    ]  # negative ones come back unsigned
 
 
 def shape_of(edge: Edge) -> tuple[int, ...]:

@@ -51,6 +51,14 @@ class Point:
     def masked(self, vector: Tensor) -> Tensor:
         return vector if self.mask is None else vector * self.mask
 
+    def used(self, vector: Tensor) -> Tensor:
+        """The elements for the weights that the loss uses."""
+        return vector if self.mask is None else vector[self.mask > 0]
+
+    def spread(self, elements: Tensor) -> Tensor:
+        """The inverse of `used`, with zeros for the other weights."""
+        return elements if self.mask is None else self.mask.masked_scatter(self.mask > 0, elements)
+
 
 class Objective:
     """Every call of the closure goes through `run`, which counts it and replays the random numbers."""

@@ -94,9 +94,13 @@ def diagonal(name: str, value: Any, params: list[Tensor]) -> list[Tensor]:
     return tensors
 
 
-def options_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
+def options_of(arguments: Mapping[str, Any], without: Collection[str] = ()) -> dict[str, Any]:
     """A constructor's ``locals()`` as the optimizer's defaults, so that its signature lists each option once."""
-    return {name: value for name, value in arguments.items() if name not in ("self", "params", "__class__")}
+    return {
+        name: value
+        for name, value in arguments.items()
+        if name not in ("self", "params", "__class__", *without)
+    }
 
 
 def checked(options: Mapping[str, Any], checks: Mapping[str, Check]) -> dict[str, Any]:

@@ -10,15 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-
 _numpy_cache: tuple[bytes, tuple[Any, ...]] = (b"", ())
 
 
-def _numpy_state(generator: np.random.MT19937) -> tuple[Any, ...]:
+def _numpy_state(generator: "np.random.MT19937") -> tuple[Any, ...]:
     """``get_state`` takes as long as a small closure, so it is called only if the generator's memory has changed."""
     global _numpy_cache
     memory, cache = ctypes.string_at(generator.ctypes.state_address, 625 * 4), _numpy_cache
-    if memory != cache[0] or cache[1][3]:  # a stored normal deviate can be drawn without a trace in that memory
+    if (
+        memory != cache[0] or cache[1][3]
+    ):  # a stored normal deviate can be drawn without a trace in that memory
         kind, keys, *rest = np.random.get_state()
         cache = _numpy_cache = memory, (kind, np.asarray(keys).astype("<u4").tobytes(), *rest)
     return cache[1]

@@ -21,7 +21,9 @@ def ignore(loss: Any) -> None:
 
 class ResidualObjective(Objective):
     def _take_returned(self, returned: Any, consume: Callable[[Any], None]) -> float:
-        if not (isinstance(returned, tuple | list) or (isinstance(returned, Tensor) and returned.numel() != 1)):
+        if not (
+            isinstance(returned, tuple | list) or (isinstance(returned, Tensor) and returned.numel() != 1)
+        ):
             return super()._take_returned(returned, consume)
         tensors = [returned] if isinstance(returned, Tensor) else returned
         if not (all(isinstance(t, Tensor) for t in tensors) and any(t.requires_grad for t in tensors)):
@@ -59,7 +61,9 @@ class LeastSquaresMethod(ClosureMethod):
             return Point(x, loss, torch.full_like(x, math.nan))
         linearization.finish()
         system = linearization.system
-        self.stats.update(residuals=linearization.rows, fast_path=linearization.fast_share, solve_size=system.order)
+        self.stats.update(
+            residuals=linearization.rows, fast_path=linearization.fast_share, solve_size=system.order
+        )
         return Point(x, loss, system.gradient.to(flat.dtype), linearization.mask, linearization)
 
     def _judges_by_gradient(self) -> bool:

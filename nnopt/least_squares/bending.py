@@ -11,14 +11,14 @@ from typing import Any
 from torch import Tensor
 
 from nnopt.core.objective import Objective, Point
+from nnopt.least_squares.damping import GOOD_RATIO
 from nnopt.least_squares.linearization import Linearization, reading_mode
 from nnopt.least_squares.reading import terms_of
 from nnopt.least_squares.systems import Shift
 from nnopt.least_squares.terms import Dependence
 
-_GOOD_RATIO = 0.75
 _MOST_ROUNDS = 8
-_LONGEST_BEND = 0.5  # of the straight step
+_LONGEST_BEND = 0.4  # of the straight step
 _LEAST_GAIN = 0.3  # of what was missing to the promised decrease
 
 
@@ -34,7 +34,9 @@ class Trial:
 
     def _read(self, loss: Any) -> None:
         with reading_mode(self._flat.device):
-            self._slopes += [term.scale * term.residual for term in terms_of(loss, Dependence(self._flat.params))]
+            self._slopes += [
+                term.scale * term.residual for term in terms_of(loss, Dependence(self._flat.params))
+            ]
 
     def slopes(self) -> list[Tensor]:
         while self._pending:
@@ -43,17 +45,20 @@ class Trial:
 
 
 def bent(objective: Objective, point: Point, straight: Tensor, metric: Shift, promised: float) -> Point:
-    """The best point found, which is x + straight if that keeps most of its promise."""
+    """The best point found, which is x + straight if that keeps enough of its promise."""
     linearization: Linearization = point.curvature
     best = Trial(objective, point, straight)
     for _ in range(_MOST_ROUNDS):
         missing = best.loss - (point.loss - promised)
-        if not (1 - _GOOD_RATIO) * promised < missing < math.inf or objective.remaining < linearization.bend_cost:
+        if (
+            not (1 - GOOD_RATIO) * promised < missing < math.inf
+            or objective.remaining < linearization.bend_cost
+        ):
             break
         with objective.ranks.agreeing():
             slopes = best.slopes()
         bend = linearization.bend(objective, point.x, best.step, slopes)
-        if not bend.dot(metric * bend) <= _LONGEST_BEND**2 * straight.dot(metric * straight) or not bend.any():
+        if not 0 < bend.dot(metric * bend) <= _LONGEST_BEND**2 * straight.dot(metric * straight):
             break
         before, trial = best.loss, Trial(objective, point, straight + bend)
         best = trial if trial.loss < before else best

@@ -59,7 +59,11 @@ class Origin(NamedTuple):
     def residual(self, slopes: Sequence[Tensor]) -> Tensor:
         """The residuals at which the loss has these gradients in the terms' tensors."""
         scale = self.scale[self.place]
-        return (slopes[self.term].reshape(self.scale.shape)[self.place] / scale).masked_fill_(scale == 0, 0).T.flatten()
+        return (
+            (slopes[self.term].reshape(self.scale.shape)[self.place] / scale)
+            .masked_fill_(scale == 0, 0)
+            .T.flatten()
+        )
 
 
 class Block:
@@ -80,7 +84,9 @@ class Block:
             return self
         deltas = {part.delta: part.delta.to(dtype) for part in self.parts}
         parts = [
-            part._replace(delta=deltas[part.delta], inputs=None if part.inputs is None else part.inputs.to(dtype))
+            part._replace(
+                delta=deltas[part.delta], inputs=None if part.inputs is None else part.inputs.to(dtype)
+            )
             for part in self.parts
         ]
         return Block(parts, self.residual.view(self._grid).to(dtype), self.size, self.origins)
@@ -93,7 +99,9 @@ class Block:
             if part.inputs is None:
                 result += part.delta @ vector[part.span].to(result.dtype)
             else:
-                result += torch.linalg.vecdot(part.delta, part.inputs @ part.matrix(vector).T.to(result.dtype))
+                result += torch.linalg.vecdot(
+                    part.delta, part.inputs @ part.matrix(vector).T.to(result.dtype)
+                )
         return result.flatten()
 
     def transposed_times(self, rows: Tensor) -> Tensor:
@@ -129,7 +137,11 @@ class Block:
         shape = self._grid[0], tile.stop - tile.start
         # Outer products are written fastest along the samples, and finished rows are copied fastest as they lie.
         by_rows = 2 * sum(part.size for part in self.parts if part.inputs is None) > self.size
-        make = self.residual.new_empty if sum(part.size for part in self.parts) == self.size else self.residual.new_zeros
+        make = (
+            self.residual.new_empty
+            if sum(part.size for part in self.parts) == self.size
+            else self.residual.new_zeros
+        )
         dense = make(*shape, self.size + 1) if by_rows else make(self.size + 1, *shape).permute(1, 2, 0)
         dense[..., -1] = self.residual.view(self._grid)[:, tile]
         for part in self.parts:
@@ -176,7 +188,9 @@ class Block:
                 layers.setdefault(part.delta, []).append((part, least**0.5))
         for delta, sharers in layers.items():
             ones, flat = delta.new_ones(samples, 1), delta.flatten(0, 1)
-            inputs = torch.cat([(ones if part.inputs is None else part.inputs) * root for part, root in sharers], 1)
+            inputs = torch.cat(
+                [(ones if part.inputs is None else part.inputs) * root for part, root in sharers], 1
+            )
             if inputs.shape[1] == 1 and weights is None and sharers[0][0].inputs is None:
                 add_gram(kernel, flat.T)
             elif 1 in (inputs.shape[1], flat.shape[1]):
@@ -214,4 +228,6 @@ def stacked(blocks: Sequence[Block]) -> Block:
                 for span, dense in part.pieces():
                     delta[0, rows, span.start - start : span.stop - start] = dense
             parts.append(Part(start, delta))
-    return Block(parts, residual[None], blocks[0].size, [origin for block in blocks for origin in block.origins])
+    return Block(
+        parts, residual[None], blocks[0].size, [origin for block in blocks for origin in block.origins]
+    )

@@ -15,6 +15,8 @@ from torch import Tensor
 def tiles(count: int, most: int) -> list[slice]:
     """Nearly equal ranges of at most this length."""
     pieces = math.ceil(count / max(most, 1))
+    if not pieces:
+        return []
     return [slice(a, b) for a, b in pairwise(count * i // pieces for i in range(pieces + 1))]
 
 

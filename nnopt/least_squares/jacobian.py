@@ -77,7 +77,9 @@ class Jacobian:
                 picks = F.pad(picks, (chosen.start, columns - chosen.stop))
                 deltas = layer_gradients(term, picks[:, None] * scale, self._uses)
             factors = self._factors(deltas, dtype)
-            tile_size = max(TILE_ELEMENTS // (count * dense_width), 1) if streaming and dense_width else samples
+            tile_size = (
+                max(TILE_ELEMENTS // (count * dense_width), 1) if streaming and dense_width else samples
+            )
             for slab in tiles(samples, most // (count * others.size) if others else samples):
                 general: Any = ()
                 if others and products:
@@ -104,7 +106,9 @@ class Jacobian:
                     delta = use.rows_first(deltas[use.edge])
                     delta = delta if use.to_delta is None else use.to_delta(delta)
                     shared[key] = use.by_sample(delta.to(device, dtype), samples, 1)
-                inputs = None if use.inputs is None else use.by_sample(use.inputs.to(device, dtype), samples, 0)
+                inputs = (
+                    None if use.inputs is None else use.by_sample(use.inputs.to(device, dtype), samples, 0)
+                )
                 factors[index].append(Factors(use, shared[key], inputs))
         return factors
 
@@ -116,7 +120,9 @@ class Jacobian:
                 use, delta, inputs = own[0]
                 if delta not in shared:
                     shared[delta] = delta[:, tile, 0]
-                parts.append(Part(start, shared[delta], None if inputs is None else inputs[tile, 0], use.flipped))
+                parts.append(
+                    Part(start, shared[delta], None if inputs is None else inputs[tile, 0], use.flipped)
+                )
             else:
                 parts.append(Part(start, summed_products([each.of_samples(tile) for each in own])))
         return parts

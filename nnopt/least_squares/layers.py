@@ -86,7 +86,9 @@ def _convolution_products(delta: Tensor, patches: Tensor) -> Tensor:
     return (products.sum(2) if repeats > 1 else products).reshape(columns, samples, -1)
 
 
-def uses_of(param: Tensor, leaf: Any, consumers: dict[Any, list[tuple[Any, int]]], weights: set[Any]) -> list[Use] | None:
+def uses_of(
+    param: Tensor, leaf: Any, consumers: dict[Any, list[tuple[Any, int]]], weights: set[Any]
+) -> list[Use] | None:
     """Every use of a parameter, or None if one is of no known kind. The nodes that hold it are added to ``weights``."""
     if param.is_complex() or has_hooks(param) or not consumers[leaf]:
         return None
@@ -111,7 +113,9 @@ def _transposes(node: Any) -> bool:
     """For a node that takes a matrix."""
     if kind(node) == "Permute":
         return saved(node, "dims")[0] % 2 == 1
-    return kind(node) == "T" or (kind(node) == "Transpose" and (saved(node, "dim0") - saved(node, "dim1")) % 2 == 1)
+    return kind(node) == "T" or (
+        kind(node) == "Transpose" and (saved(node, "dim0") - saved(node, "dim1")) % 2 == 1
+    )
 
 
 def _elementwise(node: Any, param: Tensor, factor: Any) -> Use | None:
@@ -139,7 +143,9 @@ def _gain(node: Any, position: int, param: Tensor, transposed: bool) -> Use | No
 def _layer_norm(node: Any, position: int, param: Tensor, transposed: bool) -> Use | None:
     if transposed or not position:
         return None
-    normalised = (saved(node, "input") - saved(node, "result1")) * saved(node, "result2") if position == 1 else 1
+    normalised = (
+        (saved(node, "input") - saved(node, "result1")) * saved(node, "result2") if position == 1 else 1
+    )
     return _elementwise(node, param, normalised)
 
 
@@ -165,7 +171,9 @@ def _embedding(node: Any, position: int, param: Tensor, transposed: bool) -> Use
     one_hot = param.new_zeros(len(indices), len(param)).scatter_(1, indices.long()[:, None], 1)
     if 0 <= saved(node, "padding_idx") < len(param):
         one_hot[:, saved(node, "padding_idx")] = 0
-    return Use((node, 0), len(indices), one_hot, lambda delta: delta.reshape(len(delta), len(indices), -1), True)
+    return Use(
+        (node, 0), len(indices), one_hot, lambda delta: delta.reshape(len(delta), len(indices), -1), True
+    )
 
 
 def _convolution(node: Any, position: int, param: Tensor, transposed: bool) -> Use | None:
@@ -174,7 +182,9 @@ def _convolution(node: Any, position: int, param: Tensor, transposed: bool) -> U
         return Use((node, 0), rows, to_delta=lambda delta: delta.flatten(3).sum(3))
     if position == 0 or saved(node, "transposed"):
         return None
-    stride, padding, dilation, groups = (saved(node, name) for name in ("stride", "padding", "dilation", "groups"))
+    stride, padding, dilation, groups = (
+        saved(node, name) for name in ("stride", "padding", "dilation", "groups")
+    )
     kernel = param.shape[2:]
 
     def patches(inputs: Tensor) -> Tensor:

@@ -65,7 +65,7 @@ class LevenbergMarquardt(LeastSquaresMethod):
         tolerance_grad: float | None = None,
         tolerance_change: float | None = None,
         *,
-        damping: float = 0.1,
+        damping: float = 1.0,
         scaling: str = "auto",
         geodesic: bool = True,
         solver: str = "auto",
@@ -78,40 +78,42 @@ class LevenbergMarquardt(LeastSquaresMethod):
     def _needs_precision(self) -> bool:
         return self._memory.get("precise", False)
 
-    def _resume_progress(self, point: Point) -> None:
+    def _note_new_loss(self, point: Point) -> None:
         memory = self._memory
-        if memory.get("last_loss", point.loss) != point.loss and "last_damping" in memory:
-            memory["floor"] = rules.batch_floor(memory["floor"], memory["last_damping"], memory["last_loss"], point.loss)
-            memory["rescaled"] = False
-        if memory.get("last_loss") != point.loss and memory.get("ended"):  # a new problem after a solved one
-            for name in ("damping", "last_damping", "columns", "ended"):
+        if memory.get("ended", True):  # nothing carries over from a problem that was solved
+            for name in ("damping", "columns", "precise"):
                 memory.pop(name, None)
-        if memory.get("last_loss") == point.loss or "last_damping" not in memory:
             memory["floor"] = 0.0
-        super()._resume_progress(point)
+        else:
+            memory["floor"] = rules.batch_floor(
+                memory["floor"], memory["last_damping"], memory["last_loss"], point.loss
+            )
+        memory["rescaled"] = False
 
     def _iterate(self, objective: Objective, point: Point) -> Point | Status:
         memory, scaling, linearization = self._memory, self._options["scaling"], point.curvature
         if not 0 < (trace := linearization.system.trace) < math.inf:
             return Status.NON_FINITE if trace else Status.STALLED
         matrices = sum(len(objective.flat.shapes[index]) > 1 for index in linearization.used)
-        is_curve_fit = memory.get("rescaled") or (matrices < 2 and linearization.weights <= _LARGEST_CURVE_FIT)
+        is_curve_fit = memory.get("rescaled") or (
+            matrices < 2 and linearization.weights <= _LARGEST_CURVE_FIT
+        )
         has_columns = not linearization.system.holds_graph
         by_columns = has_columns and (scaling == "jacobian" or (scaling == "auto" and bool(is_curve_fit)))
         first = float(self._options["damping"])
-        outcome = self._search(objective, point, by_columns, max(memory.get("damping", first), memory["floor"]))
+        memory["floor"] = floor = memory["floor"] / (3 if memory["productive"] or memory["idle"] else 1)
+        outcome = self._search(objective, point, by_columns, max(memory.get("damping", first), floor))
         if outcome is Status.STALLED and scaling == "auto" and has_columns and not by_columns:
             outcome = self._search(objective, point, True, first)
             memory["rescaled"] = isinstance(outcome, Point)
-        memory["floor"] *= isinstance(outcome, Point)
-        memory["ended"] = outcome is Status.STALLED or memory["idle"] > 2
+        memory["ended"] = isinstance(outcome, Status) or memory["idle"] > 2
         return outcome
 
     def _search(self, objective: Objective, point: Point, by_columns: bool, damping: float) -> Point | Status:
         """Raise the damping until a step is accepted."""
         memory, lr, weights = self._memory, float(self._options["lr"]), point.curvature.weights
         eps, growth, was_singular = torch.finfo(point.x.dtype).eps, 2.0, False
-        metric = rules.metric(point.curvature.system, by_columns, weights, memory)
+        metric = rules.column_metric(point, memory) if by_columns else point.curvature.system.trace / weights
         trials: list[tuple[float, float, float]] = []
         for _ in range(_MOST_TRIES):
             if trials and point.curvature.system.holds_graph:

@@ -60,7 +60,9 @@ class Linearization:
             require_memory(self._needs(flat.size, False), self._budget, what, 'use solver="auto" or "cg"')
             self._leave_residual_space()
         elif self._solver == "residual" and ranks.count > 1:
-            raise Refusal('solver="residual" needs all rows in one process; use solver="auto" with several ranks')
+            raise Refusal(
+                'solver="residual" needs all rows in one process; use solver="auto" with several ranks'
+            )
         elif self._solver == "auto" and (ranks.count > 1 or flat.size <= _TINY):
             self._leave_residual_space()
 
@@ -124,7 +126,9 @@ class Linearization:
             self._general |= below.leaves.keys()
             return
         self._general.update(jacobian.general)
-        if self._space == "parameter" and (self.chunks > 1 or self._needs(0, True, self._elements) > self._budget / 2):
+        if self._space == "parameter" and (
+            self.chunks > 1 or self._needs(0, True, self._elements) > self._budget / 2
+        ):
             self._holds_all, self._blocks = False, []
         for block in self._blocks_of(jacobian):
             if self._space == "parameter":
@@ -153,7 +157,9 @@ class Linearization:
         """Set ``system``, the model of the mean loss of all ranks."""
         flat, ranks = self._flat, self._ranks
         in_use = [index in self.used for index in range(len(flat.sizes))]
-        rows, decays, losers, *users = ranks.totals([self.rows, bool(self._decay), not self._holds_all, *in_use])
+        rows, decays, losers, *users = ranks.totals(
+            [self.rows, bool(self._decay), not self._holds_all, *in_use]
+        )
         self.rows, self._holds_all = int(rows), not losers
         self.used = {index for index, count in enumerate(users) if count}
         self.weights = sum(flat.sizes[index] for index in self.used)
@@ -166,7 +172,9 @@ class Linearization:
         decay = Decay(*(ranks.mean(t).to(dtype) for t in self._decay or self._zeros(2))) if decays else None
         if self._space == "none":
             used = self._zeros().add_(1) if self.mask is None else self.mask
-            self.system = MatrixFree(self._blocks + self._products, decay, used, ranks, self._options["max_cg_iter"])
+            self.system = MatrixFree(
+                self._blocks + self._products, decay, used, ranks, self._options["max_cg_iter"]
+            )
         elif self._space == "residual":
             self._blocks = [stacked(self._blocks).to(dtype)]
             self.system = ResidualSpace(self._blocks[0], decay, by_qr)

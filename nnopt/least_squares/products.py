@@ -14,14 +14,24 @@ from nnopt.core.refusal import Refusal
 from nnopt.least_squares.terms import Term
 
 
-def gradients_of(term: Term, seed: Tensor, inputs: Sequence[Any], create_graph: bool = False) -> Sequence[Any]:
+def gradients_of(
+    term: Term, seed: Tensor, inputs: Sequence[Any], create_graph: bool = False
+) -> Sequence[Any]:
     output: Any = GradientEdge(*term.edge)
     return torch.autograd.grad([output], inputs, [seed], True, create_graph, allow_unused=True)
 
 
 def irregular(count: int, like: Tensor) -> Tensor:
     """Numbers without a pattern that a model could share. They stand in for random ones, and disturb no generator."""
-    return torch.arange(1, count + 1, device=like.device).float().mul_(2.3999632).sin_().mul_(1e3).sin_().to(like.dtype)
+    return (
+        torch.arange(1, count + 1, device=like.device)
+        .float()
+        .mul_(2.3999632)
+        .sin_()
+        .mul_(1e3)
+        .sin_()
+        .to(like.dtype)
+    )
 
 
 class Products:
@@ -75,6 +85,8 @@ class Products:
         if 2 * flat.size < len(indices) and (transpose := self._transpose) is not None:
             seed = torch.empty(flat.size, dtype=flat.dtype, device=flat.device)
             every, out = torch.arange(flat.size, device=flat.device), seed.new_empty(flat.size, len(indices))
-            return matrix_rows(lambda unit: self._forward(*transpose, unit)[indices], seed, every, out, nodes).T
+            return matrix_rows(
+                lambda unit: self._forward(*transpose, unit)[indices], seed, every, out, nodes
+            ).T
         out = torch.empty(len(indices), flat.size, dtype=flat.dtype, device=flat.device)
         return matrix_rows(self.transposed_times, self.residual, indices, out, nodes)

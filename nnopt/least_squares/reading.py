@@ -158,7 +158,9 @@ def _product(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
     (base, first), (other, second) = (_unscaled(side, dependence, weight.device) for side in sides)
     pairs_up = shape_of(sides[0]) == shape_of(sides[1]) if kind(node) == "Mul" else weight.numel() == 1
     if base != other or not pairs_up:
-        _refuse(f"it contains the operation {kind(node)} ({node.name()}) of two tensors that are not the same")
+        _refuse(
+            f"it contains the operation {kind(node)} ({node.name()}) of two tensors that are not the same"
+        )
     left, right = pulled_back(edge, weight)
     gradient = first * left.flatten() + second * right.flatten()
     scale = _nonnegative(2 * weight.flatten() * first * second, node).sqrt_().expand_as(gradient)
@@ -176,7 +178,10 @@ def _log_softmax(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
     """Cross-entropy of any kind. Its Gauss-Newton matrix is Σ w·p·∇log p ∇log pᵀ over the classes."""
     node = edge[0]
     _nonnegative(-weight, node)
-    probabilities, total = saved(node, "result").exp(), -weight.sum(dimensions(node, weight.dim()), keepdim=True)
+    probabilities, total = (
+        saved(node, "result").exp(),
+        -weight.sum(dimensions(node, weight.dim()), keepdim=True),
+    )
     return _classification(edge, total, probabilities, weight + total * probabilities)
 
 

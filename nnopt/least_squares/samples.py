@@ -1,7 +1,7 @@
 """Divide a term into samples that do not affect one another, which is what the layer-wise path relies on."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -50,7 +50,9 @@ def divide(term: Term, uses: Uses, sizes: Sequence[int], weights: Collection[Any
     guesses = {math.gcd(elements, *(use.rows for use in largest)), term.leading, *term.scale.shape[:1]}
     for samples in sorted(guesses - {0}, reverse=True):
         if elements // samples <= 2 * left:  # otherwise the general path takes fewer passes
-            fitting = {index: own for index, own in uses.items() if all(use.rows % samples == 0 for use in own)}
+            fitting = {
+                index: own for index, own in uses.items() if all(use.rows % samples == 0 for use in own)
+            }
             is_known = not fitting or is_rowwise(term.edge[0], weights, samples)
             division = Division(samples, fitting, {}) if is_known else _tested(term, fitting, samples)
             if (rest := total - sum(sizes[index] for index in division.uses)) < left:

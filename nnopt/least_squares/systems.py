@@ -4,7 +4,7 @@ The model of the loss is gᵀs + ½sᵀ(JᵀJ + W)s, where the diagonal W comes 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -42,7 +42,9 @@ class System:
     @cached_property
     def diagonal(self) -> Tensor:
         """Of JᵀJ + W."""
-        return self._column_squares() if self._decay is None else self._column_squares() + self._decay.curvature
+        return (
+            self._column_squares() if self._decay is None else self._column_squares() + self._decay.curvature
+        )
 
     @cached_property
     def trace(self) -> float:
@@ -89,7 +91,9 @@ def _pseudo_solve(values: Tensor, vectors: Tensor, right: Tensor, cutoff: float)
 
 def _gram_solve(upper: Tensor, right: Tensor, cutoff: float) -> Tensor:
     values, vectors = torch.linalg.eigh(upper, "U")
-    return _pseudo_solve(values, vectors, right, max(cutoff**2, len(upper) ** 0.5 * torch.finfo(upper.dtype).eps))
+    return _pseudo_solve(
+        values, vectors, right, max(cutoff**2, len(upper) ** 0.5 * torch.finfo(upper.dtype).eps)
+    )
 
 
 def _triangle(*rows: Tensor) -> Tensor:
@@ -195,7 +199,9 @@ class ResidualSpace(System):
         triangle = self.gradient.new_zeros(0, self.order)
         for part in self._block.parts:
             for span, dense in part.pieces():
-                triangle = _triangle(triangle, (dense if weights is None else dense.mul_(weights[span].sqrt())).T)
+                triangle = _triangle(
+                    triangle, (dense if weights is None else dense.mul_(weights[span].sqrt())).T
+                )
         return triangle
 
     @cached_property
@@ -210,6 +216,7 @@ class ResidualSpace(System):
 
     def _solve(self, shift: Shift) -> Tensor | None:
         least, most = (shift, shift) if isinstance(shift, float) else map(float, shift.aminmax())
+        self._shift = least
         self._weights = None if isinstance(shift, float) or least == most else least / shift
         square = self._plain_square if self._weights is None else self._square(self._weights)
         residual = self._block.residual
@@ -225,17 +232,39 @@ class ResidualSpace(System):
         return self.correction(residual - self._block.times(pull)).sub_(pull)
 
     def correction(self, departure: Tensor) -> Tensor:
-        step = self._block.transposed_times(super().correction(departure))
-        return step if self._weights is None else step.mul_(self._weights)
+        return self._step_for(departure, super().correction, self._shift, self._weights)
+
+    def _step_for(
+        self, residual: Tensor, solve: Callable[[Tensor], Tensor], shift: float, weights: Tensor | None
+    ) -> Tensor:
+        """weights·Jᵀy, with y = solve(residual). A long y leaves a rounding error that one refinement removes."""
+
+        def lifted(rows: Tensor) -> Tensor:
+            return (
+                self._block.transposed_times(rows)
+                if weights is None
+                else self._block.transposed_times(rows) * weights
+            )
+
+        step = lifted(rows := solve(residual))
+        return (
+            step + lifted(solve(residual + self._block.times(step) + shift * rows))
+            if self._orthogonal
+            else step
+        )
 
     def shortest_step(self, cutoff: float) -> Tensor | None:
         if self._decay is not None:  # the formula needs a positive diagonal, also where nothing decays
             curvature = self._decay.curvature
             return self._solve(curvature.clamp_min(torch.finfo(curvature.dtype).eps ** 0.5 * curvature.max()))
         if not self._orthogonal:
-            return self._block.transposed_times(_gram_solve(self._plain_square, -self._block.residual, cutoff))
+            return self._block.transposed_times(
+                _gram_solve(self._plain_square, -self._block.residual, cutoff)
+            )
         _, values, vectors = torch.linalg.svd(self._plain_square, full_matrices=False)
-        return self._block.transposed_times(_pseudo_solve(values**2, vectors.T, -self._block.residual, cutoff**2))
+        return self._step_for(
+            self._block.residual, lambda r: _pseudo_solve(values**2, vectors.T, -r, cutoff**2), 0.0, None
+        )
 
 
 class MatrixFree(System):
@@ -244,7 +273,12 @@ class MatrixFree(System):
     holds_graph = True
 
     def __init__(
-        self, operators: Sequence[Block | Products], decay: Decay | None, used: Tensor, ranks: Ranks, max_iter: int
+        self,
+        operators: Sequence[Block | Products],
+        decay: Decay | None,
+        used: Tensor,
+        ranks: Ranks,
+        max_iter: int,
     ) -> None:
         self._operators, self._used, self._ranks, self._max_iter = operators, used, ranks, max_iter
         gradient = self._mean([operator.transposed_times(operator.residual) for operator in operators])

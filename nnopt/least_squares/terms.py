@@ -41,7 +41,11 @@ class Dependence:
             node = path[-1]
             children = [child for child, _ in node.next_functions]
             # Reentrant checkpointing hides its parameters. It is refused later, and must not pass as a constant.
-            if self.index(node) is not None or kind(node) == "CheckpointFunction" or any(map(known.get, children)):
+            if (
+                self.index(node) is not None
+                or kind(node) == "CheckpointFunction"
+                or any(map(known.get, children))
+            ):
                 known.update(dict.fromkeys(path, True))
             elif unknown := [child for child in children if child not in known]:
                 path.append(unknown[0])
@@ -55,7 +59,11 @@ class Dependence:
     def only_input(self, edge: Edge) -> tuple[int, Edge] | None:
         """The one live input of an elementwise node, if it is not broadcast and is no divisor."""
         live = self.live_inputs(edge[0])
-        if len(live) != 1 or (kind(edge[0]) == "Div" and live[0][0]) or shape_of(live[0][1]) != shape_of(edge):
+        if (
+            len(live) != 1
+            or (kind(edge[0]) == "Div" and live[0][0])
+            or shape_of(live[0][1]) != shape_of(edge)
+        ):
             return None
         return live[0]
 

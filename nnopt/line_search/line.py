@@ -15,6 +15,17 @@ class Trial(NamedTuple):
     slope: float
 
 
+def noise(eps: float, *trials: Trial) -> float:
+    """Differences between these trials' values up to this size may be rounding."""
+    return eps**0.75 * max(abs(trial.value) for trial in trials)
+
+
+def rise(a: Trial, b: Trial, eps: float, *others: Trial) -> float:
+    """φ(b) − φ(a). Where the values are too close to tell, the slopes tell, by the trapezoid rule."""
+    by_values, by_slopes = b.value - a.value, (b.step - a.step) * (a.slope + b.slope) / 2
+    return by_slopes if max(abs(by_values), abs(by_slopes)) <= noise(eps, a, *others) else by_values
+
+
 class Line:
     """φ for t ≥ 0, with φ'(0) < 0.
 
@@ -50,14 +61,10 @@ class Line:
         return self.trials[-1]
 
     def rise(self, a: Trial, b: Trial) -> float:
-        """φ(b) − φ(a). Where the values are too close to tell, the slopes tell, by the trapezoid rule."""
-        by_values, by_slopes = b.value - a.value, (b.step - a.step) * (a.slope + b.slope) / 2
-        noise = self.noise(a)
-        return by_slopes if abs(by_values) <= noise and abs(by_slopes) <= noise else by_values
+        return rise(a, b, self.eps, self.start)
 
     def noise(self, trial: Trial) -> float:
-        """Differences from this trial's value up to this size may be rounding."""
-        return self.eps**0.75 * max(abs(self.start.value), abs(trial.value))
+        return noise(self.eps, self.start, trial)
 
     def decreases(self, trial: Trial, share: float) -> bool:
         """Armijo's condition: φ has fallen by this share of what the first slope promised."""

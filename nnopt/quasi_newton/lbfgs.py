@@ -3,15 +3,14 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from nnopt.core.descent import LineSearchMethod, unit_trial
 from nnopt.core.flat import FlatView
 from nnopt.core.method import Group, State
-from nnopt.core.objective import Objective, Point
 from nnopt.core.options import Check, integer, options_of
+from nnopt.quasi_newton.base import QuasiNewtonMethod
 from nnopt.quasi_newton.history import CurvatureHistory
 
 
-class LBFGS(LineSearchMethod):
+class LBFGS(QuasiNewtonMethod):
     """Full-batch limited-memory BFGS, in place of ``torch.optim.LBFGS``.
 
         x ← x − α·Hg
@@ -34,7 +33,7 @@ class LBFGS(LineSearchMethod):
     Liu and Nocedal, "On the limited memory BFGS method for large scale optimization", 1989.
     """
 
-    _checks: ClassVar[Mapping[str, Check]] = {**LineSearchMethod._checks, "history_size": integer(1)}
+    _checks: ClassVar[Mapping[str, Check]] = {**QuasiNewtonMethod._checks, "history_size": integer(1)}
     _twin_options = frozenset({"history_size", "line_search_fn", "tolerance_change"})
 
     def __init__(
@@ -56,31 +55,24 @@ class LBFGS(LineSearchMethod):
     def _history(self) -> CurvatureHistory:
         return CurvatureHistory(self._memory, self._options["history_size"])
 
-    def _direction(self, objective: Objective, point: Point) -> Tensor:
-        history = self._history
-        if len(history):
-            return history.times(point.gradient, lambda vector: vector * self._memory["gamma"]).neg_()
-        if self._descends():
-            return point.gradient / -point.gradient_norm
-        return point.gradient * -min(1.0, 1 / point.gradient.abs().sum().item())  # torch's first plain step
+    def _has_pairs(self) -> bool:
+        return len(self._history) > 0
 
-    def _first_trial(self, point: Point, direction: Tensor, slope: float) -> float:
-        return 1.0 if len(self._history) else unit_trial(point, direction)
+    def _inverse_times(self, gradient: Tensor) -> Tensor:
+        return self._history.times(gradient, lambda vector: vector * self._memory["gamma"])
 
-    def _learn(self, before: Point, after: Point) -> None:
-        gamma = self._history.add(after.x - before.x, after.gradient - before.gradient)
-        if gamma is None:
-            self._memory["skipped_pairs"] = self._memory.get("skipped_pairs", 0) + 1
-        else:
+    def _add_pair(self, s: Tensor, y: Tensor) -> bool:
+        if (gamma := self._history.add(s, y)) is not None:
             self._memory["gamma"] = gamma
+        return gamma is not None
 
     def _forget(self) -> bool:
-        had_pairs = len(self._history) > 0
+        had_pairs = self._has_pairs()
         self._history.clear()
         return had_pairs
 
     def _more_stats(self) -> dict[str, float]:
-        return {"pairs": len(self._history), "skipped_pairs": self._memory.get("skipped_pairs", 0)}
+        return {"pairs": len(self._history), **super()._more_stats()}
 
     def _restored_state(self, param: Tensor, saved: State, groups: list[Group]) -> State:
         if "layout" in saved:

@@ -96,7 +96,9 @@ class StochasticLBFGS(ClosureMethod):
         memory["mean"].lerp_(gradient, 1 - _GRADIENT_MEMORY)
         root_square = memory["root_square"].mul_(_SQUARE_MEMORY**0.5)
         root_square.hypot_(point.gradient * (1 - _SQUARE_MEMORY) ** 0.5)
-        typical = root_square.sum().item() / (len(gradient) if point.mask is None else point.mask.sum().item() or 1)
+        typical = root_square.sum().item() / (
+            len(gradient) if point.mask is None else point.mask.sum().item() or 1
+        )
         diagonal = (root_square / (typical or 1.0)).add_(0.1).reciprocal_()
         if earlier is not None:
             self._learn(earlier, point, diagonal)

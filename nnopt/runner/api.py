@@ -43,7 +43,7 @@ def compare(problem: Source, optimizers: Sequence[str] | str | None = None, **se
         check_option_keys(chosen.options, names)
         for name in task.problem.options:
             choose("optimizer in the problem's options:", name, OPTIMIZERS)
-        runs = [Run(task, make_recipe(name, task)) for name in names]
+        runs = [Run(task, make_recipe(name, task, len(names) == 1)) for name in names]
         out = Path(chosen.out).expanduser()
         folder = (chosen.resume and _folder_to_resume(out, runs)) or storage.new_folder(out, task.name)
         return [run.execute(folder) for run in runs]
@@ -59,7 +59,8 @@ def _names(optimizers: Sequence[str] | str) -> list[str]:
 
 
 def _suited(task: Task) -> list[str]:
-    return [name for name, entry in OPTIMIZERS.items() if entry.compared]
+    parameters = sum(param.numel() for param in task.parameters())
+    return [name for name, entry in OPTIMIZERS.items() if entry.suits(parameters, task.size)]
 
 
 def _folder_to_resume(out: Path, runs: Sequence[Run]) -> Path | None:

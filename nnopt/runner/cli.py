@@ -115,7 +115,7 @@ def _train(arguments: dict[str, Any]) -> int:
     results = compare(**arguments, options=options)
     print(table(results))
     print(f"\nSee the curves with:\n  tensorboard --logdir {shlex.quote(str(results[0].folder.parent))}")
-    return 0
+    return int(all(result.status == "refused" for result in results))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

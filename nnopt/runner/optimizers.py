@@ -1,6 +1,6 @@
 """The optimizers that the runner knows by name."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,8 +17,22 @@ class Entry:
     like: str | None = None
     """The optimizer whose ``lr`` in a problem's options suits this one too."""
     full_batch: bool = False
-    compared: bool = True
-    """Whether ``compare`` runs it by default."""
+    """Whether it takes all the data in a step, unless it is given a batch size by name."""
+    suits: Callable[[int, int], bool] = lambda parameters, samples: True
+    """Whether ``compare`` runs it by default on a problem of this size."""
+
+
+def _never(parameters: int, samples: int) -> bool:
+    return False
+
+
+def _small_network(parameters: int, samples: int) -> bool:
+    return parameters <= 3000 and samples * parameters**2 <= 2e10
+
+
+def _classical(cls: type[torch.optim.Optimizer], summary: str, **defaults: Any) -> Entry:
+    iterations = f"; an epoch is {defaults['max_iter']} iterations" if "max_iter" in defaults else ""
+    return Entry(cls, summary + iterations, defaults, full_batch=True, suits=_never)
 
 
 _SGD = {"lr": 0.01, "momentum": 0.9}
@@ -31,21 +45,43 @@ OPTIMIZERS = {
     "nesterov": Entry(nnopt.Nesterov, "Nesterov's accelerated gradient", _SGD, like="momentum"),
     "adam": Entry(nnopt.Adam, "Adam", _ADAM),
     "adamw": Entry(nnopt.AdamW, "Adam with decoupled weight decay", _ADAM, like="adam"),
-    "lbfgs": Entry(nnopt.LBFGS, "full-batch L-BFGS; an epoch is 20 iterations", full_batch=True),
+    "lbfgs": Entry(
+        nnopt.LBFGS,
+        "full-batch L-BFGS; an epoch is 20 iterations",
+        full_batch=True,
+        suits=lambda _, samples: samples <= 20_000,
+    ),
     "stochastic-lbfgs": Entry(nnopt.StochasticLBFGS, "L-BFGS on minibatches; takes --set snapshots=true"),
     "gauss-newton": Entry(
-        nnopt.GaussNewton, "damped Gauss-Newton with a line search, on the full batch", {"damping": 1e-3}, full_batch=True
+        nnopt.GaussNewton,
+        "Gauss-Newton, with fixed damping and a line search",
+        {"damping": 1e-3},
+        full_batch=True,
+        suits=_small_network,
     ),
-    "lm": Entry(nnopt.LevenbergMarquardt, "Levenberg-Marquardt, on the full batch or with a batch_size", full_batch=True),
+    "lm": Entry(nnopt.LevenbergMarquardt, "Levenberg-Marquardt", full_batch=True, suits=_small_network),
+    "steepest-descent": _classical(nnopt.SteepestDescent, "steepest descent", max_iter=20),
+    "conjugate-gradient": _classical(nnopt.ConjugateGradient, "nonlinear conjugate gradients", max_iter=20),
+    "coordinate-descent": _classical(
+        nnopt.CoordinateDescent,
+        "Gauss-Southwell",
+        max_iter=100,
+        order="gauss-southwell",
+        line_search_fn="strong_wolfe",
+    ),
+    "bfgs": _classical(nnopt.BFGS, "dense BFGS", max_iter=20),
+    "newton": _classical(nnopt.Newton, "Newton's method, with a dense Hessian"),
+    "newton-cg": _classical(nnopt.Newton, "Newton's method, matrix-free", solver="cg"),
+    "trust-region": _classical(nnopt.TrustRegionNewton, "Newton's method in a trust region"),
     "torch-sgd": Entry(
-        torch.optim.SGD, "baseline: torch's SGD with momentum", _SGD, "momentum", compared=False
+        torch.optim.SGD, "baseline: torch's SGD with momentum", _SGD, "momentum", suits=_never
     ),
-    "torch-adam": Entry(torch.optim.Adam, "baseline: torch's Adam", _ADAM, "adam", compared=False),
+    "torch-adam": Entry(torch.optim.Adam, "baseline: torch's Adam", _ADAM, "adam", suits=_never),
     "torch-lbfgs": Entry(
         torch.optim.LBFGS,
         "baseline: torch's L-BFGS, with strong Wolfe and no tolerances",
         {"line_search_fn": "strong_wolfe", "tolerance_grad": 0, "tolerance_change": 0},
         full_batch=True,
-        compared=False,
+        suits=_never,
     ),
 }

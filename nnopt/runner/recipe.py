@@ -71,8 +71,11 @@ def check_option_keys(options: Mapping[str, Any], names: Sequence[str]) -> None:
             choose(f"option of {' or '.join(owners)}:", option, known)
 
 
-def make_recipe(name: str, task: Task) -> Recipe:
-    """Later sources win: the runner's defaults, the problem's, the settings, then options given by name."""
+def make_recipe(name: str, task: Task, is_alone: bool) -> Recipe:
+    """Later sources win: the runner's defaults, the problem's, the settings, then options given by name.
+
+    In a comparison, the setting ``batch_size`` leaves full-batch methods as they are.
+    """
     entry, problem, settings = OPTIMIZERS[name], task.problem, task.settings
     known = option_names(name)
     options: dict[str, Any] = {
@@ -83,7 +86,8 @@ def make_recipe(name: str, task: Task) -> Recipe:
     options |= {key: value for key, value in problem.options.get(entry.like or "", {}).items() if key == "lr"}
     options |= problem.options.get(name, {})
     flags = {"lr": settings.lr, "schedule": settings.schedule}
-    flags |= {} if entry.full_batch else {"batch_size": settings.batch_size}
+    if options["batch_size"] is not None or is_alone:
+        flags["batch_size"] = settings.batch_size
     options |= {key: value for key, value in flags.items() if value is not None}
     options |= {key: value for key, value in settings.options.items() if key in known}
     options |= _owned_by(name, settings.options)

@@ -106,7 +106,7 @@ class Run:
             due = time.perf_counter() + every
             while not (progress.stopped or trainer.spent() >= 1 or interrupted.is_set()):
                 trainer.step()
-                if progress.block == 0:
+                if progress.block == 0 and not progress.message:
                     record = trainer.record()
                     board.add(record)
                     bar.set_postfix_str(f"epoch {progress.epoch}, loss {record['loss/train']:.3e}", False)
@@ -128,7 +128,7 @@ class Run:
             problem=self.task.name,
             optimizer=self.name,
             status="diverged" if blown_up else progress.stopped or "finished",
-            message="",
+            message=progress.message,
             train_loss=last["loss/train"],
             test_loss=last.get("loss/test"),
             test_accuracy=last.get("accuracy/test"),

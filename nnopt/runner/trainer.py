@@ -12,6 +12,7 @@ from torch import Tensor
 from nnopt import Status, frozen_statistics
 from nnopt.core.closure_method import ClosureMethod
 from nnopt.core.randomness import generator_states, restore_generators, seed_all
+from nnopt.core.refusal import Refusal
 from nnopt.runner.recipe import Recipe
 from nnopt.runner.task import Block, Task
 
@@ -26,6 +27,7 @@ class Progress:
     seconds: float = 0.0
     stopped: str = ""
     """Why training ended before the budget did."""
+    message: str = ""
     started_at: float = field(default_factory=time.time)
     history: list[dict[str, float]] = field(default_factory=list)
 
@@ -62,7 +64,11 @@ class Trainer:
         progress, start = self.progress, time.perf_counter()
         if progress.block == 0 or not self._blocks:
             self._blocks = self.task.blocks(progress.epoch, self.recipe.batch_size)
-        status = self._optimize(self._blocks[progress.block])
+        try:
+            status = self._optimize(self._blocks[progress.block])
+        except Refusal as refusal:
+            progress.stopped, progress.message = "refused", str(refusal)
+            return
         # On a minibatch, "converged" and the like speak only of that batch.
         if status == "diverged" or (status != Status.RUNNING and self.recipe.batch_size == self.task.size):
             progress.stopped = status

@@ -72,34 +72,74 @@ MODELS = {
     "mlp": (lambda: two(lambda x, a, b: b(a(x).relu_())), ROWS, "all"),
     "one output": (lambda: two(lambda x, a, b: b(a(x).tanh())[:, 0]), ROWS, "all"),
     "flattened": (lambda: two(lambda x, a, b: b(a(x).tanh()).exp().flatten().sin()), ROWS, "all"),
-    "by hand": (lambda: two(lambda x, a, b: (x @ a.weight.T - a.bias).sin() @ b.weight.t() * b.bias), ROWS, "all"),
+    "by hand": (
+        lambda: two(lambda x, a, b: (x @ a.weight.T - a.bias).sin() @ b.weight.t() * b.bias),
+        ROWS,
+        "all",
+    ),
     "samples in columns": (lambda: two(lambda x, a, b: (b.weight @ (a.weight @ x.T).sin()).T), ROWS, "all"),
     "tied": (lambda: two(lambda x, a, b: a(x).tanh() @ a.weight), ROWS, "all"),
     "reused": (lambda: two(lambda x, a, b: b(a(x).tanh()) * b(a(x.cos()))), ROWS, "all"),
     "input derivatives": (lambda: two(laplacian), ROWS, "all"),
-    "shuffled at the end": (lambda: two(lambda x, a, b: b(a(x).tanh())[torch.arange(30) * 7 % 30]), ROWS, "all"),
+    "shuffled at the end": (
+        lambda: two(lambda x, a, b: b(a(x).tanh())[torch.arange(30) * 7 % 30]),
+        ROWS,
+        "all",
+    ),
     "sliced": (lambda: two(lambda x, a, b: b(a(x).tanh())[3:20]), ROWS, "all"),
-    "layer norm": (lambda: nn.Sequential(nn.Linear(3, 4), nn.LayerNorm(4), nn.Linear(4, 2)), SEQUENCES, "all"),
+    "layer norm": (
+        lambda: nn.Sequential(nn.Linear(3, 4), nn.LayerNorm(4), nn.Linear(4, 2)),
+        SEQUENCES,
+        "all",
+    ),
     "pooled sequence": (lambda: two(lambda x, a, b: b(a(x).tanh().mean(1))), SEQUENCES, "all"),
-    "time first": (lambda: two(lambda x, a, b: b(a(x.transpose(0, 1).contiguous()).sin().sum(0))), SEQUENCES, "all"),
+    "time first": (
+        lambda: two(lambda x, a, b: b(a(x.transpose(0, 1).contiguous()).sin().sum(0))),
+        SEQUENCES,
+        "all",
+    ),
     "recurrent": (lambda: Net(recurrent, nn.Linear(7, 4), nn.Linear(4, 2)), SEQUENCES, "all"),
     "attention": (lambda: Net(attention, nn.Linear(3, 6), nn.Linear(2, 2)), SEQUENCES, "all"),
-    "transformer": (lambda: Net(lambda x, t: t(x).mean(1), nn.TransformerEncoderLayer(3, 1, 4, 0, batch_first=True)), SEQUENCES, "all"),
-    "embedding": (lambda: Net(lambda x, e: e((x > 0).long() + (x > 1)).sin().sum(1), nn.Embedding(3, 2, 0)), ROWS, "all"),
+    "transformer": (
+        lambda: Net(lambda x, t: t(x).mean(1), nn.TransformerEncoderLayer(3, 1, 4, 0, batch_first=True)),
+        SEQUENCES,
+        "all",
+    ),
+    "embedding": (
+        lambda: Net(lambda x, e: e((x > 0).long() + (x > 1)).sin().sum(1), nn.Embedding(3, 2, 0)),
+        ROWS,
+        "all",
+    ),
     "conv2d": (lambda: convolution(nn.Conv2d(2, 3, 3, padding=1), nn.MaxPool2d(2)), IMAGES, "all"),
-    "conv2d, all options": (lambda: convolution(nn.Conv2d(2, 4, (2, 3), (2, 1), (0, 2), (1, 2), groups=2)), IMAGES, "all"),
-    "conv2d, reflected": (lambda: convolution(nn.Conv2d(2, 1, 3, padding="same", padding_mode="reflect")), IMAGES, "all"),
+    "conv2d, all options": (
+        lambda: convolution(nn.Conv2d(2, 4, (2, 3), (2, 1), (0, 2), (1, 2), groups=2)),
+        IMAGES,
+        "all",
+    ),
+    "conv2d, reflected": (
+        lambda: convolution(nn.Conv2d(2, 1, 3, padding="same", padding_mode="reflect")),
+        IMAGES,
+        "all",
+    ),
     "conv1d": (lambda: convolution(nn.Conv1d(5, 2, 2, bias=False)), SEQUENCES, "all"),
     "conv3d": (lambda: convolution(nn.Conv3d(1, 2, 2)), (4, 1, 3, 3, 4), "all"),
     "image to image": (lambda: Net(lambda x, c: c(c(x).tanh()), nn.Conv2d(2, 2, 3)), IMAGES, "all"),
-    "checkpointed": (lambda: two(lambda x, a, b: b(checkpoint(lambda x: a(x).tanh(), x, use_reentrant=False))), ROWS, "all"),
+    "checkpointed": (
+        lambda: two(lambda x, a, b: b(checkpoint(lambda x: a(x).tanh(), x, use_reentrant=False))),
+        ROWS,
+        "all",
+    ),
     "transposed conv": (lambda: convolution(nn.ConvTranspose2d(2, 1, 2)), IMAGES, "some"),
     "group norm": (lambda: convolution(nn.Conv2d(2, 2, 3), nn.GroupNorm(1, 2)), IMAGES, "some"),
     "batch norm": (lambda: nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Linear(4, 2)), ROWS, "some"),
     "weight norm": (lambda: two(lambda x, a, b: b(F.linear(x, F.normalize(a.weight)).tanh())), ROWS, "some"),
     "centred": (lambda: two(lambda x, a, b: b(a(x) - 1e-8 * a(x).mean(0))), ROWS, "some"),
     "two rows swapped": (lambda: two(lambda x, a, b: b(swap_two_rows(a(x)))), (129, 3), "some"),
-    "attention across rows": (lambda: two(lambda x, a, b: b((a(x) @ a(x).T).softmax(1) @ a(x))), ROWS, "some"),
+    "attention across rows": (
+        lambda: two(lambda x, a, b: b((a(x) @ a(x).T).softmax(1) @ a(x))),
+        ROWS,
+        "some",
+    ),
     "softmax across rows": (lambda: two(lambda x, a, b: b(a(x).softmax(-2))), ROWS, "some"),
     "square, transposed": (lambda: two(lambda x, a, b: b(a(x) * a(x).sum(1))), (4, 3), "some"),
     "square, summed": (lambda: two(lambda x, a, b: b(a(x) * a(x).sum(0)[:, None])), (4, 3), "some"),
@@ -134,7 +174,9 @@ def test_small_tiles_and_a_tight_budget_change_nothing(name, solver, monkeypatch
     for module in (blocks, jacobian):
         monkeypatch.setattr(module, "TILE_ELEMENTS", 16)
     whole = jacobian.Jacobian.blocks
-    monkeypatch.setattr(jacobian.Jacobian, "blocks", lambda self, dtype, _, streaming: whole(self, dtype, 200, streaming))
+    monkeypatch.setattr(
+        jacobian.Jacobian, "blocks", lambda self, dtype, _, streaming: whole(self, dtype, 200, streaming)
+    )
     model, x, _ = built(name)
     check_step(model.parameters(), lambda: model(x), target_loss, solver=solver)
 
@@ -163,10 +205,17 @@ def test_code_without_a_second_derivative_takes_the_general_path():
 def test_reentrant_checkpointing_is_refused():
     model, x, _ = built("mlp")
     with pytest.raises(ValueError, match="use_reentrant=False"):
-        nnopt.GaussNewton(model.parameters()).step(lambda: checkpoint(model, x.requires_grad_(), use_reentrant=True))
+        nnopt.GaussNewton(model.parameters()).step(
+            lambda: checkpoint(model, x.requires_grad_(), use_reentrant=True)
+        )
 
 
-@given(st.lists(st.integers(1, 5), min_size=2, max_size=4), st.integers(1, 9), st.booleans(), st.sampled_from(SOLVERS))
+@given(
+    st.lists(st.integers(1, 5), min_size=2, max_size=4),
+    st.integers(1, 9),
+    st.booleans(),
+    st.sampled_from(SOLVERS),
+)
 def test_networks_of_any_shape(widths, batch, bias, solver):
     torch.manual_seed(0)
     layers = [nn.Sequential(nn.Linear(a, b, bias), nn.Tanh()) for a, b in zip(widths, widths[1:])]  # noqa: RUF007

@@ -52,7 +52,9 @@ LOSSES = {
     "cross-entropy, confident": lambda z: F.cross_entropy(3000 * z, LABELS) / 3000,
     "nll": lambda z: F.nll_loss(z.log_softmax(-1), LABELS),
     "logistic": lambda z: bce(z, Y.sigmoid()),
-    "logistic, all options": lambda z: bce(z, Y.sigmoid(), WEIGHTS, reduction="sum", pos_weight=CLASS_WEIGHTS),
+    "logistic, all options": lambda z: bce(
+        z, Y.sigmoid(), WEIGHTS, reduction="sum", pos_weight=CLASS_WEIGHTS
+    ),
     "mixed": lambda z: 0.3 * F.mse_loss(z, Y) + F.cross_entropy(z, LABELS) + bce(z, Y.sigmoid()) / 2,
 }
 
@@ -113,14 +115,20 @@ def test_residuals_are_half_a_sum_of_squares(readable, monkeypatch):
 
 def test_a_tensor_that_is_not_optimised_is_a_constant():
     model, attention = network(), WEIGHTS.clone().requires_grad_()
-    check_step(model.parameters(), lambda: model(X), lambda z: (attention.exp() * (z - Y) ** 2).mean() + attention.sum())
+    check_step(
+        model.parameters(),
+        lambda: model(X),
+        lambda z: (attention.exp() * (z - Y) ** 2).mean() + attention.sum(),
+    )
 
 
 DECAYS = {
     "all": lambda params: sum(p.square().sum() for p in params),
     "weights only": lambda params: sum(p.norm() ** 2 for p in params if p.dim() > 1),
     "as one vector": lambda params: torch.nn.utils.parameters_to_vector(params).square().mean(),
-    "towards a point": lambda params: sum(((p - 0.3) * p.detach().new_tensor(range(p.shape[-1]))).square().sum() for p in params),
+    "towards a point": lambda params: sum(
+        ((p - 0.3) * p.detach().new_tensor(range(p.shape[-1]))).square().sum() for p in params
+    ),
 }
 
 
@@ -132,9 +140,13 @@ def test_weight_decay_is_exact_and_adds_no_rows(name, solver):
 
     def loss(outputs):
         z, *weights = outputs.split([24, *(p.numel() for p in params)])
-        return F.mse_loss(z.view(12, 2), Y) + 0.1 * DECAYS[name]([w.view_as(p) for w, p in zip(weights, params)])
+        return F.mse_loss(z.view(12, 2), Y) + 0.1 * DECAYS[name](
+            [w.view_as(p) for w, p in zip(weights, params)]
+        )
 
-    expected = reference_step(params, lambda: torch.cat([t.flatten() for t in (model(X), *params)]), loss, 0.5)
+    expected = reference_step(
+        params, lambda: torch.cat([t.flatten() for t in (model(X), *params)]), loss, 0.5
+    )
     step, stats = plain_step(
         params, lambda: F.mse_loss(model(X), Y) + 0.1 * DECAYS[name](params), damping=0.5, solver=solver
     )

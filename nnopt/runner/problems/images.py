@@ -60,5 +60,11 @@ def classify(title: str, settings: Settings) -> Problem:
         batch_size=128,
         schedule="cosine",
         chunk_size=500,
-        options={"incremental": {"lr": 0.2}, "momentum": {"lr": 0.03}, "adam": {"lr": 3e-3}},
+        options={
+            "incremental": {"lr": 0.2},
+            "momentum": {"lr": 0.03},
+            "adam": {"lr": 3e-3},
+            "lm": {"batch_size": 128},
+            "gauss-newton": {"batch_size": 128, "damping": 0.3},
+        },
     )

@@ -33,7 +33,8 @@ def digits(settings: Settings) -> Problem:
         loss=F.cross_entropy,
         train=((x - mean) / 16, y),
         test=((test_x - mean) / 16, test_y),
-        options=_rates(0.5, 0.05, 0.01),
+        options=_rates(0.5, 0.05, 0.01)
+        | {"lm": {"batch_size": 64}, "gauss-newton": {"batch_size": 64, "damping": 0.03}},
     )
 
 
@@ -62,5 +63,6 @@ def sinc(settings: Settings) -> Problem:
         epochs=50,
         batch_size=1000,
         chunk_size=20_000,
-        options=_rates(0.1, 0.1, 0.03),
+        options=_rates(0.1, 0.1, 0.03)
+        | {"lm": {"batch_size": 1000}, "gauss-newton": {"batch_size": 1000, "damping": 1e-5}},
     )

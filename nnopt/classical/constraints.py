@@ -1,0 +1,89 @@
+"""The linear constraints of `ActiveSet`, in float64 on the CPU."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nnopt.classical.projection import shortest_feasible
+from nnopt.core.flat import largest
+from nnopt.core.refusal import Refusal
+
+
+def _array(name: str, value: Any) -> Tensor:
+    try:
+        array = (
+            value.detach().to_dense() if isinstance(value, Tensor) else torch.tensor(np.asarray(value, float))
+        )
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a tensor, an array or a list of numbers, got {value!r}") from error
+    return array.to("cpu", torch.float64, copy=True)
+
+
+def checked_system(names: tuple[str, str], matrix: Any, bounds: Any, size: int) -> tuple[Tensor, Tensor]:
+    if (matrix is None) != (bounds is None):
+        raise ValueError(f"{names[0]} and {names[1]} go together; give both or neither")
+    matrix, bounds = (
+        _array(name, [] if value is None else value) for name, value in zip(names, (matrix, bounds))
+    )
+    matrix, bounds = torch.atleast_2d(matrix) if matrix.numel() else matrix.reshape(0, size), bounds.flatten()
+    if matrix.shape != (len(bounds), size):
+        raise ValueError(
+            f"{names[0]} needs a row for each of the {len(bounds)} entries of {names[1]}, and a column for each of "
+            f"the {size} elements of the parameters; got the shape {tuple(matrix.shape)}"
+        )
+    if not (matrix.isfinite().all() and bounds.isfinite().all()):
+        raise ValueError(f"{names[0]} and {names[1]} must be finite; leave out the rows that have no bound")
+    return matrix, bounds
+
+
+class Constraints(NamedTuple):
+    """rows·x ≥ bounds, the first rows being equalities. ``eps`` is the precision in which x is held."""
+
+    rows: Tensor
+    bounds: Tensor
+    equalities: int
+    eps: float = 0.0
+
+    def rounding(self, x: Tensor) -> Tensor:
+        """How far from its bound a constraint may be and still count as exactly met."""
+        terms = self.rows.abs()
+        return 8 * self.eps * (terms @ x.abs() + self.bounds.abs()) + 1e-14 * terms.sum(1) * largest(x)
+
+    def slacks(self, x: Tensor) -> Tensor:
+        """At a feasible point: exactly zero for the active constraints."""
+        slacks = self.rows @ x - self.bounds
+        slacks[: self.equalities] = 0
+        return slacks.masked_fill_(slacks <= self.rounding(x), 0)
+
+    def violations(self, x: Tensor) -> Tensor:
+        shortfall = self.bounds - self.rows @ x
+        return torch.cat([shortfall[: self.equalities].abs(), shortfall[self.equalities :].clamp_min(0)])
+
+    def nearest_feasible(self, x: Tensor) -> Tensor:
+        """x itself if it is feasible up to rounding."""
+        for _ in range(
+            3
+        ):  # from far away, one projection leaves an error of the size of the distance's rounding
+            if not (self.violations(x) > 4 * self.rounding(x)).any():
+                break
+            found = shortest_feasible(
+                self.rows, self.bounds - self.rows @ x, self.equalities, self.rounding(x)
+            )
+            if found is None:
+                raise Refusal(
+                    "the constraints are infeasible: no point meets A x ≥ b and A_eq x = b_eq, with frozen "
+                    "parameters at their values; check the signs, or drop a constraint"
+                )
+            x = x + found.vector
+        return x
+
+    def multipliers(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """Those of the active constraints that leave the least of the gradient unexplained."""
+        active, multipliers = self.slacks(x) == 0, torch.zeros_like(self.bounds)
+        rows = self.rows[active]
+        found = shortest_feasible(rows, rows @ gradient, self.equalities, torch.inf)
+        if found is not None:
+            multipliers[active] = found.multipliers
+        return multipliers

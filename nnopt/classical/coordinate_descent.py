@@ -1,0 +1,76 @@
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from nnopt.core.descent import LineSearchMethod, unit_trial
+from nnopt.core.objective import Objective, Point
+from nnopt.core.options import Check, one_of, options_of
+from nnopt.core.status import Status
+
+
+class CoordinateDescent(LineSearchMethod):
+    """Minimise along one coordinate in each iteration.
+
+        xᵢ ← xᵢ − α·∂f/∂xᵢ
+
+    ``"cyclic"`` takes i = 1, …, n again and again. ``"double-sweep"`` (Aitken's) goes up to n and back down.
+    ``"gauss-southwell"`` takes the largest partial derivative. A coordinate along which nothing can be gained is
+    passed over. Each trial costs a whole gradient, so this is a method to study, not to train with.
+
+    The other arguments are those of `LBFGS`; ``tolerance_change`` must hold for a whole sweep.
+    Luenberger and Ye, Linear and Nonlinear Programming, chapter 8.
+    """
+
+    _checks: ClassVar[Mapping[str, Check]] = {
+        **LineSearchMethod._checks,
+        "order": one_of("cyclic", "double-sweep", "gauss-southwell"),
+    }
+
+    def __init__(
+        self,
+        params: Any,
+        order: str = "cyclic",
+        *,
+        lr: float | Tensor = 1,
+        max_iter: int = 1,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        line_search_fn: Any = "exact",
+        process_group: Any = None,
+    ) -> None:
+        super().__init__(params, options_of(locals()))
+
+    def _candidates(self, point: Point) -> Iterator[tuple[int, int]]:
+        """Each coordinate with a slope, in the order in which they are due, and its place in the sweep."""
+        n, order, first = len(point.x), self._options["order"], self._memory.get("place", 0)
+        period = max(2 * n - 2, 1) if order == "double-sweep" else n
+        places = (torch.arange(period, device=point.x.device) + first) % period
+        indices = torch.where(places < n, places, period - places)
+        if order == "gauss-southwell":
+            indices = point.gradient.abs().argsort(descending=True, stable=True)
+        for due in (point.gradient[indices] != 0).nonzero()[:, 0]:
+            yield int(indices[due]), int(places[due])
+
+    def _iterate(self, objective: Objective, point: Point) -> Point | Status:
+        status, tried = Status.STALLED, set()
+        for index, place in self._candidates(point):
+            if index in tried:
+                continue
+            tried.add(index)
+            direction = torch.zeros_like(point.x)
+            direction[index] = -point.gradient[index]
+            outcome = self._along(objective, point, direction)
+            if isinstance(outcome, Point):
+                self._memory["place"], self.stats["coordinate"] = place + 1, index
+                return outcome
+            status = outcome if outcome is Status.SEARCH_FAILED else status
+        return status
+
+    def _first_trial(self, point: Point, direction: Tensor, slope: float) -> float:
+        return unit_trial(point, direction)
+
+    def _sweep(self, objective: Objective) -> int:
+        return objective.flat.size * (2 if self._options["order"] == "double-sweep" else 1)

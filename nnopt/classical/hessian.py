@@ -1,0 +1,145 @@
+"""Second derivatives of a closure's loss: by differentiating the gradient, or by differences of gradients."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nnopt.core.derivatives import matrix_rows, refuse_reentrant
+from nnopt.core.flat import FlatView, norm
+from nnopt.core.graph import consumers_below
+from nnopt.core.memory import require_memory
+from nnopt.core.method import Group
+from nnopt.core.objective import Objective, Point
+from nnopt.core.refusal import Refusal
+
+SOURCES = ("autograd", "differences")
+_NO_SECOND_DERIVATIVE = (
+    'an operation of this model has no second derivative ({}); pass hessian="differences" to Newton or '
+    "TrustRegionNewton, or use LBFGS"
+)
+
+
+@contextmanager
+def _second_derivatives() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if not any(
+            words in str(error) for words in ("not implemented", "differentiate twice", "double backward")
+        ):
+            raise
+        raise Refusal(_NO_SECOND_DERIVATIVE.format(str(error).splitlines()[0])) from error
+
+
+class _GradientGraph:
+    """The gradient of one chunk's loss, with its graph."""
+
+    def __init__(self, loss: Tensor, flat: FlatView) -> None:
+        self._flat = flat
+        refuse_reentrant(consumers_below(loss.grad_fn) if loss.grad_fn else ())
+        with torch.enable_grad(), _second_derivatives():
+            self.grads = torch.autograd.grad(loss, flat.params, create_graph=True, allow_unused=True)
+            self._joined = flat.join(self.grads)
+        self._nodes = consumers_below(self._joined.grad_fn) if self._joined.grad_fn else {}
+        if any(
+            node.name().endswith("::Error") for node in self._nodes
+        ):  # autograd.grad would skip it in silence
+            raise Refusal(_NO_SECOND_DERIVATIVE.format("it is marked once_differentiable"))
+
+    def times(self, vector: Tensor) -> Tensor:
+        if not self._nodes:
+            return torch.zeros_like(vector)
+        with _second_derivatives():
+            grads = torch.autograd.grad(self._joined, self._flat.params, vector, True, allow_unused=True)
+        return self._flat.join(grads)
+
+    def rows(self, indices: Tensor) -> Tensor:
+        seed = self._joined.detach()
+        return matrix_rows(self.times, seed, indices, seed.new_empty(len(indices), len(seed)), self._nodes)
+
+
+class Hessian:
+    """At one point. ``form`` says what is wanted: the ``"matrix"``, its ``"diagonal"``, or ``"products"``.
+
+    Products by autograd are valid only until the parameters move.
+    """
+
+    def __init__(self, objective: Objective, x: Tensor, form: str, source: str) -> None:
+        self._objective, self._form, self._x = objective, form, x
+        self._graphs: list[_GradientGraph] = []
+        self._dense: Tensor | None = None
+        self.holds_graph = form == "products" and source == "autograd"
+        self._grads: list[Any] = [None] * len(objective.flat.params)
+
+    @classmethod
+    def examine(cls, objective: Objective, x: Tensor, form: str, source: str = "autograd") -> Point:
+        hessian = cls(objective, x, form, source)
+        if source == "differences":
+            point = objective.evaluate(x)
+        else:
+            point = objective.point(*objective.run(x, hessian._consume), hessian._grads)
+            if form != "products":
+                shape = (len(x),) * (2 if form == "matrix" else 1)
+                hessian._dense = objective.ranks.mean(
+                    x.new_zeros(shape) if hessian._dense is None else hessian._dense
+                )
+        point.curvature = hessian
+        return point
+
+    def _consume(self, loss: Tensor) -> None:
+        flat = self._objective.flat
+        graph = _GradientGraph(loss, flat)
+        with torch.no_grad():
+            for index, grad in enumerate(graph.grads):
+                if grad is not None:
+                    self._grads[index] = (
+                        grad.detach() if self._grads[index] is None else self._grads[index] + grad
+                    )
+            if self._form == "products":
+                self._graphs.append(graph)
+                return
+            every = torch.arange(flat.size, device=flat.device)
+            if self._form == "matrix":
+                dense = graph.rows(every)
+            else:
+                pieces = every.split(max(1, 2**22 // flat.size))
+                dense = torch.cat([graph.rows(piece).diagonal(int(piece[0])).clone() for piece in pieces])
+            self._dense = dense if self._dense is None else self._dense.add_(dense)
+
+    def times(self, vector: Tensor) -> Tensor:
+        objective = self._objective
+        if self.holds_graph:
+            with objective.ranks.agreeing():
+                first, *more = [graph.times(vector) for graph in self._graphs] or [torch.zeros_like(vector)]
+            return objective.ranks.mean(sum(more, first))
+        # A central difference, with the step that balances its error against rounding.
+        length = objective.eps ** (1 / 3) * max(1.0, norm(self._x * vector) / norm(vector)) / norm(vector)
+        ahead, behind = (objective.evaluate(self._x + sign * length * vector).gradient for sign in (1, -1))
+        return (ahead - behind) / (2 * length)
+
+    def dense(self, point: Point) -> Tensor:
+        """The diagonal; or the matrix, over the weights that the loss uses."""
+        if self._dense is None:
+            self._dense = torch.eye(len(self._x), dtype=self._x.dtype, device=self._x.device)
+            for row in self._dense:
+                row.copy_(self.times(row))
+        if self._form == "diagonal":
+            return self._dense
+        matrix = self._dense if point.mask is None else self._dense[point.mask > 0][:, point.mask > 0]
+        return (matrix + matrix.T).div_(2)
+
+
+def require_room_for_matrix(flat: FlatView, options: Group, name: str) -> None:
+    """The matrix, its symmetric part, a factorisation and its workspace."""
+    needed = 5 * flat.size**2 * flat.dtype.itemsize
+    what = f"{name} with a dense Hessian of {flat.size:,} parameters"
+    require_memory(needed, options["memory_budget"], what, 'pass solver="cg", which is matrix-free')
+
+
+def cg_tolerance(point: Point, memory: dict[str, Any]) -> float:
+    """The relative residual at which a Newton system counts as solved. It falls with the gradient, for a fast finish."""
+    memory["largest_gradient_norm"] = max(memory.get("largest_gradient_norm", 0.0), point.gradient_norm)
+    return min(0.1, (point.gradient_norm / memory["largest_gradient_norm"]) ** 0.5)

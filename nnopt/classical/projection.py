@@ -1,0 +1,78 @@
+"""The shortest vector that meets linear constraints, by the dual active-set method of Goldfarb and Idnani (1983)."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_ROUNDING = 1e-13
+_DEPENDENT = 1e-10
+
+
+class Projection(NamedTuple):
+    vector: Tensor
+    multipliers: Tensor
+    """vector = Cᵀ·multipliers, and those of the inequalities are not negative."""
+    active: list[int]
+    """Independent constraints that hold with equality."""
+
+
+def shortest_feasible(
+    rows: Tensor, bounds: Tensor, equalities: int, slack: Tensor | float = 0.0
+) -> Projection | None:
+    """Minimise ‖u‖ subject to Cu ≥ h, the first rows being equalities, in float64. None if nothing is feasible.
+
+    From u = 0 it takes in one violated constraint at a time, and lets go of those whose multipliers fall to zero.
+    ‖u‖ grows with each, so no active set comes twice, and redundant or degenerate constraints cannot make it cycle.
+    A constraint that contradicts the active ones by no more than its ``slack`` counts as met.
+    """
+    lengths = torch.linalg.vector_norm(rows, dim=1)
+    lengths = lengths.masked_fill(lengths == 0, 1)
+    rows, bounds, slack = rows / lengths[:, None], bounds / lengths, slack / lengths
+    u, weights, signs = rows.new_zeros(rows.shape[1]), rows.new_zeros(len(rows)), rows.new_ones(len(rows))
+    active: list[int] = []
+    waived: list[int] = []
+    basis, triangle = torch.linalg.qr(rows[:0].T)
+    for _ in range(100 * (len(rows) + 1)):
+        violations = bounds - rows @ u
+        excess = torch.cat([violations[:equalities].abs(), violations[equalities:]])
+        excess -= _ROUNDING * (bounds.abs() + u.norm())
+        excess[active + waived] = 0
+        if not (len(excess) and excess.max() > 0):
+            return Projection(u, signs * weights / lengths, active)
+        new = int(excess.argmax())
+        signs[new] = violations[new].sign()
+        normal, violation = signs[new] * rows[new], violations[new].abs().item()
+        while True:
+            inside = normal @ basis
+            outside = normal - basis @ inside
+            inside += (again := outside @ basis)  # Gram-Schmidt needs a second pass
+            outside -= basis @ again
+            height = outside.norm().item()
+            rates = torch.linalg.solve_triangular(triangle, inside[:, None], upper=True)[:, 0]
+            indices = torch.tensor(active, dtype=torch.long, device=rows.device)
+            limits = torch.where(
+                (rates > _DEPENDENT) & (indices >= equalities), weights[indices] / rates, math.inf
+            )
+            full = violation / height**2 if height > _DEPENDENT else math.inf
+            partial = limits.min().item() if active else math.inf
+            if full == math.inf and weights[new] == 0 and violation <= slack[new] + _DEPENDENT * u.norm():
+                waived.append(new)
+                break
+            if (length := min(full, partial)) == math.inf:
+                return None
+            weights[indices] -= length * rates
+            weights[new] += length
+            if full < math.inf:
+                u, violation = u + length * outside, violation - length * height**2
+            if full <= partial:
+                active.append(new)
+                basis = torch.cat([basis, outside[:, None] / height], 1)
+                triangle = torch.nn.functional.pad(triangle, (0, 1, 0, 1))
+                triangle[:-1, -1], triangle[-1, -1] = inside, height
+                break
+            weights[active.pop(int(limits.argmin()))] = 0
+            waived.clear()
+            basis, triangle = torch.linalg.qr((signs[active, None] * rows[active]).T)
+    return None

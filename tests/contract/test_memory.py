@@ -1,0 +1,53 @@
+"""Dense methods are refused past their budget, and matrix-free ones stay linear in the number of parameters."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from timing import mlp
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import nnopt
+
+
+class LargestTensor(TorchDispatchMode):
+    elements = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        self.elements = max(self.elements, result.numel() if torch.is_tensor(result) else 0)
+        return result
+
+
+@pytest.mark.parametrize(
+    ("cls", "options", "way_out"),
+    [
+        (nnopt.BFGS, {}, "LBFGS"),
+        (nnopt.ActiveSet, {}, "LBFGS"),
+        (nnopt.Newton, {}, "cg"),
+        (nnopt.TrustRegionNewton, {"solver": "exact"}, "cg"),
+        (nnopt.LevenbergMarquardt, {"solver": "normal"}, "cg"),
+        (nnopt.GaussNewton, {"solver": "qr"}, "cg"),
+    ],
+)
+def test_a_dense_method_is_refused_before_it_calls_the_closure(cls, options, way_out):
+    with pytest.raises(ValueError, match=f"GiB of memory, and memory_budget is 1.0 GiB.*{way_out}"):
+        cls(mlp(300, 330, 3).parameters(), **options).step(pytest.fail)
+
+
+@pytest.mark.parametrize(
+    ("cls", "options"),
+    [
+        (nnopt.Newton, {"solver": "cg", "max_cg_iter": 5}),
+        (nnopt.TrustRegionNewton, {"max_cg_iter": 5}),
+        (nnopt.LevenbergMarquardt, {"solver": "cg", "max_cg_iter": 5}),
+        (nnopt.LevenbergMarquardt, {}),
+        (nnopt.ConjugateGradient, {}),
+        (nnopt.SteepestDescent, {}),
+    ],
+)
+def test_a_matrix_free_method_trains_100_000_parameters(cls, options):
+    model, x, y = mlp(300, 330, 3), torch.randn(50, 300), torch.randint(3, (50,))
+    optimizer = cls(model.parameters(), max_iter=6, **options)
+    with LargestTensor() as largest:
+        first = optimizer.step(lambda: F.cross_entropy(model(x), y))
+    assert optimizer.stats["loss"] < first / 10 and 100_000 < largest.elements < 300_000
