@@ -39,19 +39,23 @@ def seconds(name: str, is_peer: bool, seed: int) -> float:
     model, x = mlp(2, 16, 16, 1).double(), torch.rand(500, 2, dtype=torch.float64) * 2 - 1
     y, start = torch.sin(3 * x[:, :1]) * torch.cos(2 * x[:, 1:]), time.perf_counter()
 
-    def closure() -> Tensor:
-        loss = F.mse_loss(model(x), y)
+    def checked(outputs: Tensor) -> Tensor:
+        loss = F.mse_loss(outputs, y)
         if loss < target or time.perf_counter() > start + LIMIT:
             raise Finished
         return loss
 
+    def of_vector(vector: Tensor) -> Tensor:
+        """The peer's quickest form. Its optimizer class fails in Newton-CG."""
+        w1, b1, w2, b2, w3, b3 = (piece.view_as(p) for piece, p in zip(vector.split(sizes), params))
+        return checked(F.linear(F.linear(F.linear(x, w1, b1).tanh(), w2, b2).tanh(), w3, b3))
+
+    params = list(model.parameters())
+    sizes, vector = [p.numel() for p in params], torch.nn.utils.parameters_to_vector(params).detach()
     with suppress(Finished):
-        if is_peer:
-            torchmin.Minimizer(model.parameters(), method, max_iter=10**6, options=TOLERANCES[method]).step(
-                closure
-            )
-        else:
-            make(model.parameters(), max_iter=10**6).step(closure)
+        while is_peer:  # if it stops early, it goes on from there
+            vector = torchmin.minimize(of_vector, vector, method, max_iter=10**6, options=dict(TOLERANCES[method])).x
+        make(params, max_iter=10**6).step(lambda: checked(model(x)))
         return LIMIT
     return time.perf_counter() - start
 

@@ -1,6 +1,7 @@
 """Levenberg-Marquardt beside torch-levenberg-marquardt, torch's L-BFGS and Adam. All get ordinary scalar losses."""
 
 import copy
+import logging
 import math
 import statistics
 import time
@@ -17,12 +18,13 @@ import nnopt
 from nnopt.runner.problems.physics import poisson
 from nnopt.runner.settings import Settings
 
+logging.disable(logging.WARNING)  # the peer logs each failed factorisation
 PEER = "torch-levenberg-marquardt"
 Stepper = Callable[[Tensor, Tensor], object]
 
 
 def cnn() -> nn.Module:
-    """1,013 parameters."""
+    """957 parameters."""
     features = nn.Conv2d(1, 6, 3), nn.Tanh(), nn.AvgPool2d(2), nn.Conv2d(6, 14, 3), nn.Tanh()
     return nn.Sequential(*features, nn.Flatten(), nn.Linear(14 * 9, 1))
 

@@ -1,11 +1,18 @@
 """Timing and printing for the benchmarks. Only ratios within one run mean anything."""
 
+import argparse
 import statistics
 import time
 from collections.abc import Callable, Mapping
 from itertools import pairwise
 
 from torch import nn
+
+
+def data_dir() -> str | None:
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--data-dir", help="the folder that holds FashionMNIST/raw")
+    return parser.parse_args().data_dir
 
 
 def interleaved(

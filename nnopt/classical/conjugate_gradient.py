@@ -61,7 +61,7 @@ class ConjugateGradient(GradientMethod):
             size = norm(memory["gradient"])
             change = gradient - memory["gradient"] if rule == "polak-ribiere" else gradient
             conjugate = point.masked(
-                self._heading.add(memory["direction"], alpha=(gradient / size).dot(change) / size)
+                self._heading.add(memory["direction"], alpha=(gradient / size).dot(change).item() / size)
             )
             if (gradient / size).dot(conjugate) < 0:
                 self._heading = conjugate

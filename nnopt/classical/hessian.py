@@ -140,6 +140,6 @@ def require_room_for_matrix(flat: FlatView, options: Group, name: str) -> None:
 
 
 def cg_tolerance(point: Point, memory: dict[str, Any]) -> float:
-    """The relative residual at which a Newton system counts as solved. It falls with the gradient, for a fast finish."""
+    """The relative residual that ends a Newton solve. It falls with the gradient, for a fast finish."""
     memory["largest_gradient_norm"] = max(memory.get("largest_gradient_norm", 0.0), point.gradient_norm)
-    return min(0.1, (point.gradient_norm / memory["largest_gradient_norm"]) ** 0.5)
+    return min(0.3, (point.gradient_norm / memory["largest_gradient_norm"]) ** 0.5)

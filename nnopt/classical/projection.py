@@ -29,7 +29,7 @@ def shortest_feasible(
     """
     lengths = torch.linalg.vector_norm(rows, dim=1)
     lengths = lengths.masked_fill(lengths == 0, 1)
-    rows, bounds, slack = rows / lengths[:, None], bounds / lengths, slack / lengths
+    rows, bounds, slacks = rows / lengths[:, None], bounds / lengths, slack / lengths
     u, weights, signs = rows.new_zeros(rows.shape[1]), rows.new_zeros(len(rows)), rows.new_ones(len(rows))
     active: list[int] = []
     waived: list[int] = []
@@ -57,7 +57,7 @@ def shortest_feasible(
             )
             full = violation / height**2 if height > _DEPENDENT else math.inf
             partial = limits.min().item() if active else math.inf
-            if full == math.inf and weights[new] == 0 and violation <= slack[new] + _DEPENDENT * u.norm():
+            if full == math.inf and weights[new] == 0 and violation <= slacks[new] + _DEPENDENT * u.norm():
                 waived.append(new)
                 break
             if (length := min(full, partial)) == math.inf:

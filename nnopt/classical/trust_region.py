@@ -94,11 +94,11 @@ class TrustRegionNewton(ClosureMethod):
         if self._is_exact:
             if not (matrix := point.curvature.dense(point)).isfinite().all():
                 return Status.NON_FINITE
-            eigen = torch.linalg.eigh(matrix)
+            values, vectors = torch.linalg.eigh(matrix)
         trials: list[tuple[float, float, float]] = []
         for _ in range(_MOST_TRIES):
             if self._is_exact:
-                found = exact_step(*eigen, point.used(point.gradient), lr * radius)
+                found = exact_step(values, vectors, point.used(point.gradient), lr * radius)
                 step = point.spread(found.step)
             else:
                 step = (found := self._steihaug(objective, point, lr * radius, bool(trials))).step

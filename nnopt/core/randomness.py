@@ -28,7 +28,8 @@ def _numpy_state(generator: "np.random.MT19937") -> tuple[Any, ...]:
 def generator_states(devices: Iterable[torch.device | str] = ()) -> dict[str, Any]:
     """Plain data, which a ``weights_only`` file can hold."""
     states = {"python": random.getstate(), "cpu": torch.get_rng_state()}
-    if type(generator := np.random.get_bit_generator()) is np.random.MT19937:
+    generator = np.random.get_bit_generator()  # type: ignore[attr-defined]
+    if type(generator) is np.random.MT19937:
         states["numpy"] = _numpy_state(generator)
     for device in map(torch.device, devices):
         if device.type != "cpu":

@@ -24,6 +24,7 @@ _LINEAR = {
     "Stack", "Select", "Slice", "Index", "IndexSelect", "Gather", "Diagonal", "Unbind", "Split", "SplitWithSizes",
     "Where", "MaskedFill", "MaskedSelect", "Flip", "Roll", "NllLoss", "NllLoss2D",
 }  # fmt: skip
+_NORMS = {"LinalgVectorNorm", "Norm"}
 _PRODUCTS = {"Mul", "Div", "Dot", "Mv", "Mm", "Bmm"}
 
 
@@ -129,11 +130,10 @@ def _power(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
     inner, weight = base.grad_fn, weight.sum_to_size(base.shape)
     if inner is not None and kind(inner) == "Abs":
         base = saved(inner, "self")
-    elif inner is not None and kind(inner) in ("LinalgVectorNorm", "Norm"):
-        if saved(inner, "ord", saved(inner, "p")) in (2, None):  # a squared norm is many residuals, not one
-            base = saved(inner, "self")
-            dims = dimensions(inner, base.dim())
-            weight = weight.reshape([1 if d in dims else n for d, n in enumerate(base.shape)])
+    elif inner is not None and kind(inner) in _NORMS and saved(inner, "ord", saved(inner, "p")) in (2, None):
+        base = saved(inner, "self")  # a squared norm is many residuals, not one
+        dims = dimensions(inner, base.dim())
+        weight = weight.reshape([1 if d in dims else n for d, n in enumerate(base.shape)])
     return _squares(base, weight, node)
 
 
@@ -211,7 +211,8 @@ _READERS: dict[str, Callable[[Edge, Tensor, Dependence], Term]] = {
 
 def refuse_losses_as_residuals(residual: Tensor) -> None:
     """Raise if the tensor is the output of a loss function, or a linear image of one."""
-    stack, seen = [residual.grad_fn], {None}
+    stack: list[Any] = [residual.grad_fn]
+    seen: set[Any] = {None}
     while stack:
         if (node := stack.pop()) in seen:
             continue

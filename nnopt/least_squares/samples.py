@@ -25,7 +25,7 @@ class Division(NamedTuple):
     uses: Uses
     """Those of the parameters for which the samples are independent."""
     deltas: dict[Edge, Tensor]
-    """A stack of one gradient at each use, if a test made them. With one element to a sample, its seed is the term's scale."""
+    """The gradients that a test left. With one element to a sample, their seed is the term's scale."""
 
 
 def layer_gradients(term: Term, seeds: Tensor, uses: Uses) -> dict[Edge, Tensor]:

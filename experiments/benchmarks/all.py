@@ -1,0 +1,14 @@
+"""Run every benchmark, each in a process of its own. --data-dir adds those on Fashion-MNIST."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+from timing import data_dir
+
+if __name__ == "__main__":
+    data_dir()  # refuses a wrong argument at once
+    for name in ("first_order", "lbfgs", "stochastic_lbfgs", "least_squares", "least_squares_scale", "classical"):
+        print(f"\n# {name}", flush=True)
+        script = Path(__file__).with_name(f"{name}.py")
+        subprocess.run([sys.executable, "-W", "ignore::FutureWarning", script, *sys.argv[1:]], check=True)
