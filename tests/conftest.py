@@ -1,4 +1,5 @@
 import os
+import types
 
 import pytest
 import torch
@@ -16,7 +17,19 @@ settings.load_profile("quick")
 
 # The tests run in two processes, and so do the programs that they start.
 torch.set_num_threads(1)
-os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", HF_HUB_OFFLINE="1")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--without-private-kernels", action="store_true", help="hide them from nnopt")
+
+
+def pytest_configure(config):
+    if config.getoption("--without-private-kernels"):
+        from nnopt.first_order import kernels
+
+        public = {name: value for name, value in vars(torch).items() if not name.startswith("_")}
+        kernels.torch = types.SimpleNamespace(**public)
 
 
 @pytest.fixture(autouse=True)

@@ -8,7 +8,14 @@ from timing import data_dir
 
 if __name__ == "__main__":
     data_dir()  # refuses a wrong argument at once
-    for name in ("first_order", "lbfgs", "stochastic_lbfgs", "least_squares", "least_squares_scale", "classical"):
+    for name in (
+        "first_order",
+        "lbfgs",
+        "stochastic_lbfgs",
+        "least_squares",
+        "least_squares_scale",
+        "classical",
+    ):
         print(f"\n# {name}", flush=True)
         script = Path(__file__).with_name(f"{name}.py")
         subprocess.run([sys.executable, "-W", "ignore::FutureWarning", script, *sys.argv[1:]], check=True)

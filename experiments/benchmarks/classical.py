@@ -54,7 +54,9 @@ def seconds(name: str, is_peer: bool, seed: int) -> float:
     sizes, vector = [p.numel() for p in params], torch.nn.utils.parameters_to_vector(params).detach()
     with suppress(Finished):
         while is_peer:  # if it stops early, it goes on from there
-            vector = torchmin.minimize(of_vector, vector, method, max_iter=10**6, options=dict(TOLERANCES[method])).x
+            vector = torchmin.minimize(
+                of_vector, vector, method, max_iter=10**6, options=dict(TOLERANCES[method])
+            ).x
         make(params, max_iter=10**6).step(lambda: checked(model(x)))
         return LIMIT
     return time.perf_counter() - start

@@ -40,7 +40,11 @@ def chunked(residuals: int) -> tuple[float, float]:
 def fashion(folder: str) -> tuple[float, float, float]:
     """One epoch of a 784-128-10 network in batches of 200: the test accuracy, the seconds and the peak memory."""
     torch.manual_seed(0)
-    model, train, test = mlp(784, 128, 10, activation=torch.nn.ReLU), FashionMNIST(folder), FashionMNIST(folder, False)
+    model, train, test = (
+        mlp(784, 128, 10, activation=torch.nn.ReLU),
+        FashionMNIST(folder),
+        FashionMNIST(folder, False),
+    )
     optimizer, start = nnopt.LevenbergMarquardt(model.parameters()), time.perf_counter()
     for block in torch.randperm(60_000).split(200):
         x, y = train.data[block].flatten(1) / 255, train.targets[block]
@@ -62,7 +66,9 @@ def main() -> None:
     )
     if (folder := data_dir()) is not None:
         accuracy, seconds, memory = apart(fashion, folder)
-        print(f"LM, 101,770 parameters, an epoch of Fashion-MNIST: {accuracy:.1%} in {duration(seconds)}, {memory:.0f} MB")
+        print(
+            f"LM, 101,770 parameters, an epoch of Fashion-MNIST: {accuracy:.1%} in {duration(seconds)}, {memory:.0f} MB"
+        )
 
 
 if __name__ == "__main__":

@@ -36,7 +36,9 @@ class Fit:
         self.model, self.x = self.model.double(), self.x.double()
         return self
 
-    def train(self, make: Callable[..., torch.optim.Optimizer], passes: int, snapshots: bool = False) -> float:
+    def train(
+        self, make: Callable[..., torch.optim.Optimizer], passes: int, snapshots: bool = False
+    ) -> float:
         """With snapshots the stepsize is constant, and otherwise it falls by a cosine. Returns the final loss."""
         optimizer = make(self.model.parameters())
         group, lr = optimizer.param_groups[0], optimizer.defaults["lr"]
@@ -62,10 +64,17 @@ def main() -> None:
     softmax, network = partial(Fit, (784, 10), 1e-3), partial(Fit, (784, 64, 10), 1e-4)
     exact = softmax(0).in_float64()
     optimum = nnopt.minimize(nnopt.LBFGS(exact.model.parameters(), tolerance_grad=1e-8), exact.loss).loss
-    for name, fit, passes, least in (("softmax, above the optimum", softmax, 60, optimum), ("ReLU network", network, 20, 0)):
+    for name, fit, passes, least in (
+        ("softmax, above the optimum", softmax, 60, optimum),
+        ("ReLU network", network, 20, 0),
+    ):
         ours = [fit(seed).train(nnopt.StochasticLBFGS, passes, fit is softmax) - least for seed in range(3)]
-        adam = min(fit(0).train(partial(torch.optim.Adam, lr=lr), passes) - least for lr in (1e-3, 3e-3, 1e-2, 3e-2))
-        print(f"StochasticLBFGS, {name}, {passes} passes: {min(ours):.3g} to {max(ours):.3g}; best Adam {adam:.3g}")
+        adam = min(
+            fit(0).train(partial(torch.optim.Adam, lr=lr), passes) - least for lr in (1e-3, 3e-3, 1e-2, 3e-2)
+        )
+        print(
+            f"StochasticLBFGS, {name}, {passes} passes: {min(ours):.3g} to {max(ours):.3g}; best Adam {adam:.3g}"
+        )
 
 
 if __name__ == "__main__":

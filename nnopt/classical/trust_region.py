@@ -14,7 +14,7 @@ from nnopt.core.memory import DEFAULT_BUDGET
 from nnopt.core.objective import Objective, Point
 from nnopt.core.options import Check, integer, one_of, options_of, positive
 from nnopt.core.status import Status
-from nnopt.line_search.line import Trial, rise
+from nnopt.line_search.line import Trial, noise, rise
 
 _LARGEST_EXACT = 200
 _MOST_TRIES = 60
@@ -108,7 +108,11 @@ class TrustRegionNewton(ClosureMethod):
                 break
             trial = objective.evaluate(x) if self._is_exact else self._examine(objective, x)
             start, end = (Trial(t, p.loss, p.gradient.dot(step).item()) for t, p in enumerate((point, trial)))
-            gain_ratio = -rise(start, end, objective.eps) / found.decrease if trial.finite else -math.inf
+            gain_ratio = (
+                -rise(start, end, noise(objective.eps, point.loss)) / found.decrease
+                if trial.finite
+                else -math.inf
+            )
             if gain_ratio < 0.25:
                 radius = norm(step) / 4 / lr
             elif gain_ratio > 0.75 and found.on_boundary:

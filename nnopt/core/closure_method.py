@@ -99,6 +99,13 @@ class ClosureMethod(Method):
             raise Refusal(f"{name} does not work with GradScaler; use autocast in bfloat16, which needs none")
         if torch.is_inference_mode_enabled():
             raise Refusal(f"{name} needs gradients, so step cannot run under inference_mode; use no_grad")
+        # Lightning hands over only the last batch's closure, as a partial function of its module.
+        trainer = getattr(next(iter(getattr(closure, "args", ())), None), "_trainer", None)
+        if getattr(trainer, "accumulate_grad_batches", 1) != 1:
+            raise Refusal(
+                f"{name} evaluates its batch again at each trial point, so it would drop what Lightning "
+                "accumulated; set accumulate_grad_batches=1 and use larger batches"
+            )
         check_process_group(self._process_group, name)
         self._check_groups(self.param_groups)
         params = self._all_params
@@ -135,7 +142,7 @@ class ClosureMethod(Method):
         point = with_gradient = Point(objective.start, math.nan)
         first_loss = None
         try:
-            with open_graphs() if self._second_order else nullcontext():
+            with objective.autocast(False), open_graphs() if self._second_order else nullcontext():
                 for point in self._points(objective):
                     first_loss = point.loss if first_loss is None else first_loss
                     with_gradient = with_gradient if point.known_gradient is None else point

@@ -114,9 +114,14 @@ def why_no_step(objective: Objective, point: Point, trials: list[tuple[float, fl
     """
     clear = objective.eps**0.5
     least_length = clear * norm(point.x)
-    noise = max(
-        (rise - 10 * promised for length, promised, rise in trials if length <= least_length), default=0
-    )
+    for length, promised, rise in trials:
+        if (
+            rise == 0
+            and promised > 100 * objective.eps * abs(point.loss)
+            and length > 10 * clear * least_length
+        ):
+            return Status.STALLED  # a real move left no trace, so the loss is coarser than its dtype
+    noise = max([0.0, *(rise - 10 * promised for length, promised, rise in trials if length <= least_length)])
     for length, promised, rise in trials:
         if not math.isfinite(rise) and length <= max(least_length, min(trials)[0]):
             return Status.SEARCH_FAILED

@@ -93,7 +93,8 @@ class FlatView:
 
 
 def _real(tensor: Tensor) -> Tensor:
-    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+    # Not view_as_real, whose backward pass fails on a slice of the vector that starts at an odd place.
+    return torch.stack([tensor.real, tensor.imag], -1) if tensor.is_complex() else tensor
 
 
 def norm(vector: Tensor) -> float:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -77,6 +77,11 @@ class Objective:
         self._held: Tensor | None = flat.read()
         self.start: Tensor = self._held if ranks.count == 1 else self.move(ranks.adopt_first(flat.read()))
         self._gradient_of: Tensor | None = None
+        self._is_cast = torch.is_autocast_enabled(flat.device.type)
+
+    def autocast(self, enabled: bool) -> AbstractContextManager[Any]:
+        """An autocast block around the step is meant for the closure, not for the method's own algebra."""
+        return torch.autocast(self.flat.device.type, enabled=enabled) if self._is_cast else nullcontext()
 
     @property
     def remaining(self) -> float:
@@ -126,9 +131,14 @@ class Objective:
         restore_generators(self._drawn)
         self.evaluations += 1
         first = self.evaluations == 1 and self.counts_statistics
-        with self.ranks.agreeing(), torch.enable_grad(), counting_statistics() if first else nullcontext():
-            loss = self._local_loss(consume)
-        return x, self.ranks.totals([loss])[0] / self.ranks.count
+        with (
+            self.ranks.agreeing() as loss,
+            torch.enable_grad(),
+            self.autocast(True),
+            counting_statistics() if first else nullcontext(),
+        ):
+            loss[0] = self._local_loss(consume)
+        return x, loss[0] / self.ranks.count
 
     def _local_loss(self, consume: Callable[[Tensor], None] | None) -> float:
         params, losses = self.flat.params, list[Tensor | None]()

@@ -1,7 +1,7 @@
 """The one place where closure methods talk to other processes."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -56,15 +56,23 @@ class Ranks:
             dist.broadcast(shared, dist.get_global_rank(self._group, index), group=self._group)
             yield shared
 
+    def agreeing(self) -> AbstractContextManager[list[float]]:
+        """An error in the block on one rank is an error on all, so that none is left waiting.
+
+        It gives a list of one number, which holds the sum over the ranks afterwards.
+        """
+        return nullcontext([0.0]) if self.count == 1 else self._agreeing()
+
     @contextmanager
-    def agreeing(self) -> Iterator[None]:
-        """An error in the block on one rank is an error on all, so that none is left waiting."""
+    def _agreeing(self) -> Iterator[list[float]]:
+        carried = [0.0]
         try:
-            yield
-        except Exception:
-            self.totals([1.0])
+            yield carried
+        except BaseException:
+            self.totals([0.0, 1.0])
             raise
-        if self.totals([0.0])[0]:
+        carried[0], failures = self.totals([carried[0], 0.0])
+        if failures:
             raise RuntimeError("the closure raised an error on another rank; see that rank's output")
 
     def adopt_first(self, tensor: Tensor) -> Tensor:

@@ -290,11 +290,11 @@ class MatrixFree(System):
     @cached_property
     def trace(self) -> float:
         """Hutchinson's estimate, from one vector."""
-        with self._ranks.agreeing():
+        with self._ranks.agreeing() as total:
             probe = self._used.masked_scatter(self._used > 0, 2**0.5 * irregular(len(self._used), self._used))
-            own = sum(operator.times(probe).square().sum().item() for operator in self._operators)
+            total[0] = sum(operator.times(probe).square().sum().item() for operator in self._operators)
         decay = 0.0 if self._decay is None else self._decay.curvature.sum().item()
-        return self._ranks.totals([own])[0] / self._ranks.count + decay
+        return total[0] / self._ranks.count + decay
 
     def _solve(self, shift: Shift) -> Tensor | None:
         def product(vector: Tensor) -> Tensor:

@@ -15,15 +15,15 @@ class Trial(NamedTuple):
     slope: float
 
 
-def noise(eps: float, *trials: Trial) -> float:
-    """Differences between these trials' values up to this size may be rounding."""
-    return eps**0.75 * max(abs(trial.value) for trial in trials)
+def noise(eps: float, size: float) -> float:
+    """Differences up to this may be rounding, between values of this size."""
+    return eps**0.75 * abs(size)
 
 
-def rise(a: Trial, b: Trial, eps: float, *others: Trial) -> float:
+def rise(a: Trial, b: Trial, rounding: float) -> float:
     """φ(b) − φ(a). Where the values are too close to tell, the slopes tell, by the trapezoid rule."""
     by_values, by_slopes = b.value - a.value, (b.step - a.step) * (a.slope + b.slope) / 2
-    return by_slopes if max(abs(by_values), abs(by_slopes)) <= noise(eps, a, *others) else by_values
+    return by_slopes if max(abs(by_values), abs(by_slopes)) <= rounding else by_values
 
 
 class Line:
@@ -61,10 +61,10 @@ class Line:
         return self.trials[-1]
 
     def rise(self, a: Trial, b: Trial) -> float:
-        return rise(a, b, self.eps, self.start)
+        return rise(a, b, self.noise(a))
 
     def noise(self, trial: Trial) -> float:
-        return noise(self.eps, self.start, trial)
+        return noise(self.eps, max(abs(self.start.value), abs(trial.value)))
 
     def decreases(self, trial: Trial, share: float) -> bool:
         """Armijo's condition: φ has fallen by this share of what the first slope promised."""

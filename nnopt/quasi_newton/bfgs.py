@@ -50,17 +50,18 @@ class BFGS(QuasiNewtonMethod):
     def _has_pairs(self) -> bool:
         return "inverse" in self._memory
 
-    def _inverse_times(self, gradient: Tensor) -> Tensor:
-        return self._memory["inverse"] @ gradient
+    def _inverse_times(self, point: Point) -> Tensor:
+        return self._memory["inverse"] @ point.gradient
 
-    def _add_pair(self, s: Tensor, y: Tensor) -> bool:
+    def _add_pair(self, s: Tensor, y: Tensor, after: Point) -> bool:
         if (pair := curvature_pair(s, y)) is None:
             return False
-        s, y, ratio, cosine = pair
+        s, y, s_norm, y_norm, cosine = pair
+        ratio = s_norm / y_norm
         if not self._has_pairs():
             self._memory["inverse"] = torch.diag(torch.full_like(s, ratio / cosine))
         # In the unit vectors s and y, the update is svᵀ + vsᵀ.
-        image = self._inverse_times(y)
+        image = self._memory["inverse"] @ y
         v = (s * ((ratio + y.dot(image).item() / cosine) / 2) - image) / cosine
         self._memory["inverse"].addmm_(torch.stack([s, v], 1), torch.stack([v, s]))
         return True

@@ -1,29 +1,28 @@
 """The last curvature pairs (s, y), and the product with the inverse Hessian that they define."""
 
 import math
-from collections.abc import Callable
 
-import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from nnopt.core.flat import norm
 from nnopt.core.method import State
+from nnopt.core.objective import Point
 
 _BLOCK_ELEMENTS = 2**23
 
 
-def curvature_pair(s: Tensor, y: Tensor) -> tuple[Tensor, Tensor, float, float] | None:
-    """The unit vectors, ‖s‖/‖y‖ and their cosine; or None unless sᵀy is positive beyond rounding."""
+def curvature_pair(s: Tensor, y: Tensor) -> tuple[Tensor, Tensor, float, float, float] | None:
+    """The unit vectors, ‖s‖, ‖y‖ and their cosine; or None unless sᵀy is positive beyond rounding."""
     s_norm, y_norm = norm(s), norm(y)
     if not (0 < s_norm < math.inf and 0 < y_norm < math.inf):
         return None
     s, y = s / s_norm, y / y_norm
     cosine = s.dot(y).item()
-    eps = torch.finfo(s.dtype).eps
-    if not (cosine > eps or cosine > eps * s.abs().dot(y.abs()).item()):
+    if not (cosine > 1e-6 or cosine > torch.finfo(s.dtype).eps * s.abs().dot(y.abs()).item()):
         return None
-    return s, y, s_norm / y_norm, cosine
+    return s, y, s_norm, y_norm, cosine
 
 
 class CurvatureHistory:
@@ -40,67 +39,82 @@ class CurvatureHistory:
 
     def __init__(self, memory: State, size: int) -> None:
         self._memory, self._size = memory, size
+        self.products: Tensor | None = None
         if memory.get("history_size") != size:
             self.clear()
 
     def clear(self) -> None:
         empty = torch.zeros(0, 0, dtype=torch.float64, device="cpu")
-        self._memory.update(history_size=self._size, pairs=0, s=[], y=[], inverse_cpu=empty, weights=[])
+        self._memory.update(
+            history_size=self._size, pairs=0, s=[], y=[], inverse_cpu=empty, weights_cpu=empty.sum(0)
+        )
 
     def __len__(self) -> int:
         return min(self._memory["pairs"], self._size)
 
-    def add(self, s: Tensor, y: Tensor) -> float | None:
-        """Returns sᵀy/yᵀy, or None if the pair was skipped."""
+    def add(self, s: Tensor, y: Tensor, ends: tuple[Tensor, Point] | None = None) -> float | None:
+        """Returns sᵀy/yᵀy, or None if the pair was skipped.
+
+        ``ends`` holds Sg for the gradient at the start of s, and the point at its end. Sy is then a difference of
+        products that the directions need anyway, which saves a pass over S. The new Sg is left in ``products``.
+        """
         pair, memory = curvature_pair(s, y), self._memory
         if pair is None:
             return None
-        s, y, ratio, cosine = pair
+        s, y, s_norm, y_norm, cosine = pair
         rows = min(self._size, max(4, min(128, _BLOCK_ELEMENTS // len(s) // 2 * 2)))
         slot = memory["pairs"] % self._size
         block, row = divmod(slot, rows)
         if block == len(memory["s"]):
-            added = min(rows, self._size - slot)
+            added, ends = min(rows, self._size - slot), None
             for name in ("s", "y"):
                 memory[name].append(s.new_zeros(added, len(s)))
-            memory["inverse_cpu"] = torch.nn.functional.pad(memory["inverse_cpu"], (0, added, 0, added))
-            memory["weights"] += [0.0] * added
-        inverse = memory["inverse_cpu"].numpy()
-        inverse[slot] = inverse[:, slot] = 0
+            memory["inverse_cpu"] = F.pad(memory["inverse_cpu"], (0, added, 0, added))
+            memory["weights_cpu"] = F.pad(memory["weights_cpu"], (0, added))
         memory["s"][block][row], memory["y"][block][row] = s, y
-        inverse[:, slot] = _times(inverse, self._products("s", y)) / -cosine
+        if ends is not None and y_norm > 0.1 * ends[1].gradient_norm:  # otherwise the difference cancels
+            self.products = self.s_times(ends[1].gradient)
+            overlaps, unit = self.products - ends[0], y_norm
+        else:
+            overlaps, unit = self.s_times(y), 1.0
+        inverse = memory["inverse_cpu"].numpy()  # numpy indexes far quicker
+        inverse[slot] = inverse[:, slot] = 0
+        inverse[:, slot] = memory["inverse_cpu"].mv(overlaps).numpy() / (-cosine * unit)
         inverse[slot, slot] = 1 / cosine
-        memory["weights"][slot] = ratio * cosine
+        memory["weights_cpu"].numpy()[slot] = gamma = s_norm / y_norm * cosine
         memory["pairs"] += 1
-        return ratio * cosine
+        return gamma
 
-    def times(self, gradient: Tensor, initial: Callable[[Tensor], Tensor]) -> Tensor:
-        """Hg, where ``initial`` multiplies by H₀."""
+    def s_times(self, vector: Tensor) -> Tensor:
+        return self._products("s", vector)
+
+    def times(self, gradient: Tensor, initial: float | Tensor, products: Tensor | None = None) -> Tensor:
+        """Hg, where H₀ is a number or a diagonal. ``products`` is Sg, if that is known."""
         if not len(self):
-            return initial(gradient)
-        inverse = self._memory["inverse_cpu"].numpy()
-        q = _times(inverse, self._products("s", gradient))
-        r = initial(self._plus("y", -q, gradient))
-        return self._plus("s", _times(inverse.T, self._memory["weights"] * q - self._products("y", r)), r)
+            return gradient * initial
+        inverse = self._memory["inverse_cpu"]
+        q = inverse.mv(self.s_times(gradient) if products is None else products)
+        r = self._plus("y", q, -1, gradient).mul_(initial)
+        rest = self._products("y", r).addcmul_(self._memory["weights_cpu"], q, value=-1)
+        return self._plus("s", rest @ inverse, -1, r)
 
-    def _products(self, name: str, vector: Tensor) -> np.ndarray:
+    def _products(self, name: str, vector: Tensor) -> Tensor:
         products = [
             torch.bmm(vector.expand(2, 1, -1), _halves(block).mT).view(-1)
             if _is_large(block)
             else block.mv(vector)
             for block in self._memory[name]
         ]
-        return (products[0] if len(products) == 1 else torch.cat(products)).cpu().numpy().astype(np.float64)
+        return (products[0] if len(products) == 1 else torch.cat(products)).cpu().double()
 
-    def _plus(self, name: str, coefficients: np.ndarray, vector: Tensor) -> Tensor:
-        blocks = self._memory[name]
-        weights = torch.from_numpy(coefficients).to(vector.device, vector.dtype)
+    def _plus(self, name: str, coefficients: Tensor, sign: int, vector: Tensor) -> Tensor:
+        blocks, weights = self._memory[name], coefficients.to(vector)
         for block, part in zip(blocks, weights.split(len(blocks[0])) if len(blocks) > 1 else [weights]):
             if _is_large(block):
                 first, second = torch.bmm(part.view(2, 1, -1), _halves(block))[:, 0]
-                vector = first.add_(second).add_(vector)
+                vector = torch.add(vector, first.add_(second), alpha=sign, out=first)
             else:
-                vector = vector.addmv(block.T, part)
+                vector = vector.addmv(block.T, part, alpha=sign)
         return vector
 
 
@@ -111,8 +125,3 @@ def _is_large(block: Tensor) -> bool:
 
 def _halves(block: Tensor) -> Tensor:
     return block.view(2, len(block) // 2, -1)
-
-
-def _times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """Without BLAS, whose threads in numpy would compete with torch's."""
-    return np.einsum("ij,j->i", matrix, vector)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from nnopt.core.flat import FlatView
 from nnopt.core.method import Group, State
+from nnopt.core.objective import Point
 from nnopt.core.options import Check, integer, options_of
 from nnopt.quasi_newton.base import QuasiNewtonMethod
 from nnopt.quasi_newton.history import CurvatureHistory
@@ -56,14 +57,24 @@ class LBFGS(QuasiNewtonMethod):
         return CurvatureHistory(self._memory, self._options["history_size"])
 
     def _has_pairs(self) -> bool:
-        return len(self._history) > 0
+        return (
+            self._memory.get("pairs", 0) > 0 and self._memory["history_size"] == self._options["history_size"]
+        )
 
-    def _inverse_times(self, gradient: Tensor) -> Tensor:
-        return self._history.times(gradient, lambda vector: vector * self._memory["gamma"])
+    def _inverse_times(self, point: Point) -> Tensor:
+        memory, history = self._memory, self._history
+        if memory.get("products_cpu") is None or memory["products_at"] != (point.loss, point.gradient_norm):
+            memory.update(
+                products_cpu=history.s_times(point.gradient), products_at=(point.loss, point.gradient_norm)
+            )
+        return history.times(point.gradient, memory["gamma"], memory["products_cpu"])
 
-    def _add_pair(self, s: Tensor, y: Tensor) -> bool:
-        if (gamma := self._history.add(s, y)) is not None:
-            self._memory["gamma"] = gamma
+    def _add_pair(self, s: Tensor, y: Tensor, after: Point) -> bool:
+        memory, ends = self._memory, (self._memory["products_cpu"], after) if self._has_pairs() else None
+        gamma = (history := self._history).add(s, y, ends)
+        memory.update(products_cpu=history.products, products_at=(after.loss, after.gradient_norm))
+        if gamma is not None:
+            memory["gamma"] = gamma
         return gamma is not None
 
     def _forget(self) -> bool:

@@ -133,7 +133,7 @@ class StochasticLBFGS(ClosureMethod):
         if gamma is None:
             step = point.masked(diagonal * mean)
             return step / (norm(step) or 1.0) * (_FIRST_RADIUS * radius)
-        step = point.masked(self._history.times(mean, lambda v: (diagonal * v).mul_(_INITIAL_FACTOR * gamma)))
+        step = point.masked(self._history.times(mean, diagonal * (_INITIAL_FACTOR * gamma)))
         return step * min(_STEP_SHARE, _RADIUS * radius / (norm(step) or 1.0))
 
     def _status_at(self, point: Point) -> Status:

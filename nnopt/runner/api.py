@@ -2,26 +2,32 @@
 
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from nnopt.core.randomness import seeded
+from nnopt.core.randomness import seed_all, seeded
 from nnopt.runner import storage
 from nnopt.runner.errors import RunnerError, choose
+from nnopt.runner.figure import save_comparison
 from nnopt.runner.optimizers import OPTIMIZERS
 from nnopt.runner.problem import Problem
 from nnopt.runner.problems import load_problem
-from nnopt.runner.recipe import check_option_keys, make_recipe
+from nnopt.runner.recipe import check_option_keys, make_stages, parts_of
 from nnopt.runner.result import Result
 from nnopt.runner.run import Run
 from nnopt.runner.settings import Settings
+from nnopt.runner.sweep import Sweep
 from nnopt.runner.task import Task
+from nnopt.runner.world import joined
 
 Source = str | Problem | Callable[[], Problem]
 
 
 def train(problem: Source, optimizer: str = "adam", **settings: Any) -> Result:
     """Train a problem with one optimizer. The arguments are those of `compare`."""
+    if settings.get("seeds", 1) != 1:
+        raise RunnerError("train gives one result; for several seeds use compare")
     return compare(problem, [optimizer], **settings)[0]
 
 
@@ -32,30 +38,57 @@ def compare(problem: Source, optimizers: Sequence[str] | str | None = None, **se
         problem: a built-in name, ``"file.py:function"``, a function that returns a `Problem`, or a `Problem`.
             The seed decides the initial weights, except of a `Problem` that is already built.
         optimizers: names, as ``nnopt list`` shows them. By default, those that suit the problem.
+            ``"adam:20+lm"`` is one run in stages: 20 epochs of Adam, then LM.
         settings: the command's flags, with underscores: ``epochs``, ``seconds``, ``seed``, ``lr``, ``out`` and
             so on. ``--set`` is ``options={"momentum": 0.8, "adam.eps": 1e-6}``.
+
+    Returns a result for each optimizer and seed.
     """
     chosen = Settings.of(settings)
     names = None if optimizers is None else _names(optimizers)
-    with seeded(chosen.seed, chosen.device):
-        task = Task(*load_problem(problem, chosen), chosen)
+    with joined(chosen.device) as device, seeded(chosen.seed, device):
+        tasks = [
+            _task(problem, replace(chosen, seed=chosen.seed + i, device=device)) for i in range(chosen.seeds)
+        ]
+        task, out = tasks[0], Path(chosen.out).expanduser()
         names = names or _names(task.problem.optimizers or _suited(task))
-        check_option_keys(chosen.options, names)
+        check_option_keys(
+            chosen.options, [*dict.fromkeys(part for name in names for part, _ in parts_of(name))]
+        )
         for name in task.problem.options:
             choose("optimizer in the problem's options:", name, OPTIMIZERS)
-        runs = [Run(task, make_recipe(name, task, len(names) == 1)) for name in names]
-        out = Path(chosen.out).expanduser()
-        folder = (chosen.resume and _folder_to_resume(out, runs)) or storage.new_folder(out, task.name)
-        return [run.execute(folder) for run in runs]
+        sweeps = {name: Sweep(name, task, len(names) == 1) for name in names}
+
+        def runs_of(name: str, rate: float | None = None) -> list[Run]:
+            labels = [name] if len(tasks) == 1 else [f"{name}-seed{each.settings.seed}" for each in tasks]
+            return [
+                Run(each, name, make_stages(name, each, len(sweeps) == 1, rate), label, sweeps[name].rates)
+                for each, label in zip(tasks, labels)
+            ]
+
+        known = [run for name in names for run in sweeps[name].runs or runs_of(name)]
+        folder = task.world.first(
+            lambda: (chosen.resume and _folder_to_resume(out, known)) or storage.new_folder(out, task.name)
+        )
+        results = [run.execute(folder) for name in names for run in runs_of(name, sweeps[name].best(folder))]
+        if len(results) > 1:
+            task.world.first(lambda: save_comparison(results, folder))
+        return results
+
+
+def _task(problem: Source, settings: Settings) -> Task:
+    seed_all(settings.seed)
+    return Task(*load_problem(problem, settings), settings)
 
 
 def _names(optimizers: Sequence[str] | str) -> list[str]:
-    names = optimizers.split(",") if isinstance(optimizers, str) else optimizers
-    if not any(name.strip() for name in names):
+    names = [
+        "".join(name.split())
+        for name in (optimizers.split(",") if isinstance(optimizers, str) else optimizers)
+    ]
+    if not any(names):
         raise RunnerError(f"no optimizer was named. Choose from: {', '.join(OPTIMIZERS)}")
-    return list(
-        dict.fromkeys(choose("optimizer", name.strip(), OPTIMIZERS) for name in names if name.strip())
-    )
+    return [*dict.fromkeys(name for name in names if name and parts_of(name))]
 
 
 def _suited(task: Task) -> list[str]:

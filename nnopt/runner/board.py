@@ -1,46 +1,68 @@
 """One run's TensorBoard events."""
 
+import io
+import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from nnopt.runner.storage import writing
 
 
 class Board:
-    """Starts by writing the history anew, so that a resumed run shows each step once in any reader."""
+    """Writes in the caller's thread. A ``SummaryWriter`` has a thread of its own, which a full disk would kill."""
 
-    def __init__(
-        self,
-        folder: Path,
-        hyperparameters: Mapping[str, Any],
-        history: Sequence[Mapping[str, float]],
-        start: float,
+    def __init__(self, folder: Path, is_on: bool) -> None:
+        self._folder, self._is_on = folder, is_on
+
+    def open(
+        self, hyperparameters: Mapping[str, Any], history: Sequence[Mapping[str, float]], start: float
     ) -> None:
+        """Write the history anew, so that a resumed run shows each step once in any reader."""
         from tensorboard.plugins.hparams.summary_v2 import hparams_pb
-        from torch.utils.tensorboard import SummaryWriter
 
-        self._folder, self._start = folder, start
+        if not self._is_on:
+            return
+        folder, self._start = self._folder, start
+        self._path = folder / f"events.out.tfevents.{time.time_ns()}.nnopt"
         plain = {k: v if isinstance(v, bool | int | float) else str(v) for k, v in hyperparameters.items()}
+        # SummaryWriter.add_hparams would open a second run, and fix the columns for all other runs.
+        summary = hparams_pb(plain, f"{folder.parent.name}/{folder.name}", start)
+        head = [
+            {"file_version": "brain.Event:2", "wall_time": start},
+            {"summary": summary, "wall_time": start},
+        ]
         with writing(folder):
-            stale = list(folder.glob("events.out.tfevents.*"))
-            self._writer = cast(Any, SummaryWriter(str(folder), max_queue=1000))
-            # SummaryWriter.add_hparams would open a second run, and fix the columns for all other runs.
-            summary = hparams_pb(plain, f"{folder.parent.name}/{folder.name}", start)
-            self._writer.file_writer.add_summary(summary, walltime=start)
-            for path in stale:
+            for path in list(folder.glob("events.out.tfevents.*")):
                 path.unlink()
-        self.add(*history)
+            self._path.write_bytes(_encoded(head + self._events(history)))
 
-    def add(self, *records: Mapping[str, float]) -> None:
+    def add(self, record: Mapping[str, float]) -> None:
+        if self._is_on:
+            with writing(self._path), open(self._path, "ab") as file:
+                file.write(_encoded(self._events([record])))
+
+    def _events(self, records: Sequence[Mapping[str, float]]) -> list[dict[str, Any]]:
         """The step is the epoch. The clock runs only in training, so TensorBoard's relative time is fair."""
-        with writing(self._folder):
-            for record in records:
-                for tag, value in record.items():
-                    if tag == "lr" or "/" in tag:
-                        self._writer.add_scalar(tag, value, record["epoch"], self._start + record["seconds"])
-            self._writer.flush()
+        return [
+            {
+                "summary": {
+                    "value": [
+                        {"tag": k, "simple_value": v} for k, v in record.items() if k == "lr" or "/" in k
+                    ]
+                },
+                "step": int(record["epoch"]),
+                "wall_time": self._start + record["seconds"],
+            }
+            for record in records
+        ]
 
-    def close(self) -> None:
-        with writing(self._folder):
-            self._writer.close()
+
+def _encoded(events: Sequence[Mapping[str, Any]]) -> bytes:
+    from tensorboard.compat.proto.event_pb2 import Event
+    from tensorboard.summary.writer.record_writer import RecordWriter
+
+    writer = RecordWriter(buffer := io.BytesIO())
+    for event in events:
+        writer.write(Event(**event).SerializeToString())
+    return buffer.getvalue()

@@ -10,12 +10,24 @@ from typing import Any, NoReturn
 from nnopt.runner.api import compare
 from nnopt.runner.data import ORDERS
 from nnopt.runner.errors import RunnerError, choose
+from nnopt.runner.figure import FIGURE
 from nnopt.runner.optimizers import OPTIMIZERS
 from nnopt.runner.problems import PROBLEMS
 from nnopt.runner.problems.images import MODELS
 from nnopt.runner.recipe import SCHEDULES
-from nnopt.runner.result import table
 from nnopt.runner.settings import DTYPES
+from nnopt.runner.tables import table
+from nnopt.runner.world import is_first_rank
+
+
+def _stepsizes(text: str) -> list[float]:
+    try:
+        return [float(rate) for rate in text.split(",") if rate.strip()]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"give stepsizes as 0.001,0.01, after the problem; got {text!r}"
+        ) from None
+
 
 _FLAGS: dict[str, dict[str, Any]] = {
     "--epochs": {"type": int, "metavar": "N", "help": "the budget in epochs (default: the problem's)"},
@@ -56,8 +68,28 @@ _FLAGS: dict[str, dict[str, Any]] = {
     },
 }
 _OWN_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
-    "train": {"--optimizer": {"metavar": "NAME", "default": "adam", "help": "default: adam"}},
-    "compare": {"--optimizers": {"metavar": "A,B", "help": "default: all that suit the problem"}},
+    "train": {
+        "--optimizer": {
+            "metavar": "NAME",
+            "default": "adam",
+            "help": "default: adam. adam:20+lm is 20 epochs of adam, then lm",
+        }
+    },
+    "compare": {
+        "--optimizers": {"metavar": "A,B", "help": "default: all that suit the problem"},
+        "--seeds": {
+            "type": int,
+            "metavar": "N",
+            "help": "run N seeds from --seed on, and show the median and the spread",
+        },
+        "--sweep": {
+            "nargs": "?",
+            "const": True,
+            "type": _stepsizes,
+            "metavar": "X,Y",
+            "help": "choose each lr on validation data, from these or from five around its default",
+        },
+    },
 }
 
 
@@ -113,8 +145,12 @@ def _train(arguments: dict[str, Any]) -> int:
     if "optimizer" in arguments:
         arguments["optimizers"] = [arguments.pop("optimizer")]
     results = compare(**arguments, options=options)
-    print(table(results))
-    print(f"\nSee the curves with:\n  tensorboard --logdir {shlex.quote(str(results[0].folder.parent))}")
+    folder = results[0].folder.parent
+    if is_first_rank():
+        print(table(results), end="\n\n")
+        if (folder / FIGURE).exists():
+            print(f"The loss against time is in {folder / FIGURE}")
+        print(f"See the curves with:\n  tensorboard --logdir {shlex.quote(str(folder))}")
     return int(all(result.status == "refused" for result in results))
 
 
@@ -132,7 +168,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         _list() if command == "list" else parser.print_help()
         return 0
     except RunnerError as error:
-        print(f"nnopt: {error}", file=sys.stderr)
+        if is_first_rank():
+            print(f"nnopt: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("nnopt: interrupted. To go on, repeat the command with --resume.", file=sys.stderr)

@@ -1,5 +1,6 @@
 """Data as tensors or as a Dataset, and the order in which an epoch visits it."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,6 +26,7 @@ class Split:
     def __init__(self, name: str, source: Any, device: str, dtype: torch.dtype) -> None:
         self._name, self._device, self._dtype = name, device, dtype
         self._dataset, self._tensors = source, []
+        self._members: Tensor | None = None
         if type(source) is TensorDataset:
             source = source.tensors
         if isinstance(source, tuple | list) and all(isinstance(t, Tensor | np.ndarray) for t in source):
@@ -45,7 +47,13 @@ class Split:
         if not self.size:
             raise RunnerError(f"{name} has no samples")
 
+    def subset(self, indices: Tensor) -> "Split":
+        part = copy.copy(self)
+        part._members, part.size = indices, len(indices)
+        return part
+
     def __getitem__(self, indices: Tensor) -> Sequence[Any]:
+        indices = indices if self._members is None else self._members[indices]
         if self._tensors:
             indices = indices.to(self._device)
             return [tensor.index_select(0, indices) for tensor in self._tensors]

@@ -21,6 +21,11 @@ class Entry:
     suits: Callable[[int, int], bool] = lambda parameters, samples: True
     """Whether ``compare`` runs it by default on a problem of this size."""
 
+    @property
+    def has_stepsize(self) -> bool:
+        """Whether ``lr`` must be tuned to the problem. The other methods find their own scale."""
+        return "lr" in self.defaults
+
 
 def _never(parameters: int, samples: int) -> bool:
     return False

@@ -3,12 +3,13 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
+from nnopt.core.closure_method import ClosureMethod
 from nnopt.core.options import flag, integer
 from nnopt.runner.errors import RunnerError, bad_values, choose
 from nnopt.runner.optimizers import OPTIMIZERS
@@ -32,11 +33,28 @@ class Recipe:
     schedule: str
     schedule_options: dict[str, Any]
     snapshots: bool
+    epochs: int | None = None
+    """How long it runs as a stage, if that was given."""
+
+    def described(self) -> dict[str, Any]:
+        schedule = {f"schedule.{name}": value for name, value in self.schedule_options.items()}
+        snapshots = {"snapshots": True} if self.snapshots else {}
+        return {
+            "batch_size": self.batch_size,
+            "schedule": self.schedule,
+            **schedule,
+            **snapshots,
+            **self.options,
+        }
 
     def build(self, task: Task, progress: Callable[[], float]) -> tuple[Optimizer, LRScheduler | None]:
         """``progress`` tells what share of the budget is spent."""
         with bad_values(self.name):
-            optimizer = OPTIMIZERS[self.name].cls(task.parameters(), **self.options)
+            cls = OPTIMIZERS[self.name].cls
+            ranks: dict[str, Any] = (
+                {"process_group": task.world.group} if issubclass(cls, ClosureMethod) else {}
+            )
+            optimizer = cls(task.parameters(), **self.options, **ranks)
         with bad_values(f"the {self.schedule} schedule"):
             return optimizer, self._scheduler(optimizer, progress)
 
@@ -71,10 +89,39 @@ def check_option_keys(options: Mapping[str, Any], names: Sequence[str]) -> None:
             choose(f"option of {' or '.join(owners)}:", option, known)
 
 
-def make_recipe(name: str, task: Task, is_alone: bool) -> Recipe:
+def parts_of(name: str) -> list[tuple[str, int | None]]:
+    """The optimizer and the epochs, if given, of each stage of a name such as "adam:20+lm"."""
+    parts = []
+    for number, part in enumerate(stages := name.split("+"), 1):
+        optimizer, colon, epochs = part.partition(":")
+        if colon and not (epochs.isascii() and epochs.isdigit() and int(epochs) and number < len(stages)):
+            raise RunnerError(
+                f"cannot read the stages {name!r}. Write them as adam:20+lm, for 20 epochs of adam; the last "
+                "stage takes the rest of --epochs or --seconds"
+            )
+        parts.append((choose("optimizer", optimizer, OPTIMIZERS), int(epochs) if colon else None))
+    return parts
+
+
+def make_stages(name: str, task: Task, is_alone: bool, first_lr: float | None = None) -> list[Recipe]:
+    parts = parts_of(name)
+    stages = [
+        replace(_recipe(part, task, is_alone and len(parts) == 1), epochs=epochs) for part, epochs in parts
+    ]
+    if first_lr is not None:
+        stages[0].options["lr"] = first_lr
+    if (task.settings.epochs or math.inf) <= sum(epochs or 0 for _, epochs in parts):
+        raise RunnerError(
+            f"--epochs {task.settings.epochs} counts all stages, and leaves none for the last of {name}"
+        )
+    return stages
+
+
+def _recipe(name: str, task: Task, is_alone: bool) -> Recipe:
     """Later sources win: the runner's defaults, the problem's, the settings, then options given by name.
 
-    In a comparison, the setting ``batch_size`` leaves full-batch methods as they are.
+    Among several optimizers or stages, the settings ``lr``, ``schedule`` and ``batch_size`` reach only those
+    that need them.
     """
     entry, problem, settings = OPTIMIZERS[name], task.problem, task.settings
     known = option_names(name)
@@ -85,9 +132,8 @@ def make_recipe(name: str, task: Task, is_alone: bool) -> Recipe:
     options |= entry.defaults
     options |= {key: value for key, value in problem.options.get(entry.like or "", {}).items() if key == "lr"}
     options |= problem.options.get(name, {})
-    flags = {"lr": settings.lr, "schedule": settings.schedule}
-    if options["batch_size"] is not None or is_alone:
-        flags["batch_size"] = settings.batch_size
+    needs = {"lr": entry.has_stepsize, "schedule": not entry.full_batch, "batch_size": options["batch_size"]}
+    flags = {key: getattr(settings, key) for key, is_needed in needs.items() if is_needed or is_alone}
     options |= {key: value for key, value in flags.items() if value is not None}
     options |= {key: value for key, value in settings.options.items() if key in known}
     options |= _owned_by(name, settings.options)
@@ -102,7 +148,8 @@ def make_recipe(name: str, task: Task, is_alone: bool) -> Recipe:
     if "cycle_length" in known:
         options.setdefault("cycle_length", steps if steps > 1 else None)
     schedule = choose("schedule", str(options.pop("schedule")), SCHEDULES)
-    schedule_options = _owned_by("schedule", settings.options)
+    is_exempt = entry.full_batch and schedule == "constant" and not is_alone
+    schedule_options = {} if is_exempt else _owned_by("schedule", settings.options)
     for key in schedule_options:
         if not SCHEDULES[schedule][1]:
             raise RunnerError(

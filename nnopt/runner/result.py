@@ -1,8 +1,8 @@
-"""What a run leaves: a `Result`, its ``result.json``, and a row of the table."""
+"""What a run leaves: a `Result` and its ``result.json``."""
 
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -68,29 +68,8 @@ def _strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-_COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
-    "train loss": ("train_loss", "{:.3e}".format),
-    "test loss": ("test_loss", "{:.3e}".format),
-    "test accuracy": ("test_accuracy", "{:.2%}".format),
-    "test error": ("test_error", "{:.2e}".format),
-    "epochs": ("epochs", "{:,.0f}".format),
-    "gradient evals": ("gradient_evaluations", "{:,.0f}".format),
-    "passes": ("passes", "{:,.0f}".format),
-    "seconds": ("seconds", "{:.2f}".format),
-}
-
-
-def table(results: Sequence[Result]) -> str:
-    """The results as aligned text, one row for each optimizer."""
-    columns = {"optimizer": [result.optimizer for result in results]}
-    for title, (name, show) in _COLUMNS.items():
-        values = [getattr(result, name) for result in results]
-        if any(value is not None for value in values):
-            columns[title] = ["-" if value is None else show(value) for value in values]
-    columns["status"] = [result.status for result in results]
-    padded = []
-    for title, cells in columns.items():
-        align = str.ljust if title in ("optimizer", "status") else str.rjust
-        padded.append([align(cell, max(map(len, [title, *cells]))) for cell in [title, *cells]])
-    notes = [f"{result.optimizer}: {result.message}" for result in results if result.message]
-    return "\n".join(["  ".join(row).rstrip() for row in zip(*padded)] + notes)
+def by_optimizer(results: Sequence[Result]) -> dict[str, list[Result]]:
+    groups: dict[str, list[Result]] = {}
+    for result in results:
+        groups.setdefault(result.optimizer, []).append(result)
+    return groups

@@ -3,7 +3,8 @@
 import json
 import math
 import time
-from contextlib import closing
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from tqdm import tqdm
 
 from nnopt.runner import storage
 from nnopt.runner.board import Board
+from nnopt.runner.errors import RunnerError
 from nnopt.runner.interrupts import deferred_interrupts
 from nnopt.runner.recipe import Recipe
 from nnopt.runner.result import Result
@@ -22,39 +24,53 @@ _SAVING_SHARE = 0.05  # checkpoints are spaced out so as to take at most this sh
 
 
 class Run:
-    def __init__(self, task: Task, recipe: Recipe) -> None:
-        self.task, self.recipe, self.name = task, recipe, recipe.name
-        settings = task.settings
+    """``label`` names its folder. ``rates`` are those of the sweep that chose its stepsize."""
+
+    def __init__(
+        self,
+        task: Task,
+        name: str,
+        stages: Sequence[Recipe],
+        label: str,
+        rates: Sequence[float] = (),
+        logged: bool = True,
+    ) -> None:
+        self.task, self.name, self._stages, self._label = task, name, stages, label
+        settings, self._logged = task.settings, logged and task.world.index == 0
         given = {
             "problem": task.name,
-            "optimizer": recipe.name,
+            "optimizer": name,
             "seed": settings.seed,
             "order": settings.order,
-            "device": settings.device,
+            "device": settings.device.partition(":")[0],
             "dtype": str(task.dtype).removeprefix("torch."),
             "parameters": sum(param.numel() for param in task.parameters()),
-            "batch_size": recipe.batch_size,
-            "schedule": recipe.schedule,
-            **{f"schedule.{name}": value for name, value in recipe.schedule_options.items()},
-            **({"snapshots": True} if recipe.snapshots else {}),
-            **recipe.options,
+            **({"ranks": task.world.count} if task.world.count > 1 else {}),
+            **({"sweep": rates} if rates else {}),
         }
+        for number, recipe in enumerate(stages):
+            given |= {
+                (f"stage{number}." if number else "") + key: value
+                for key, value in recipe.described().items()
+            }
         self.identity: dict[str, Any] = json.loads(json.dumps(given, default=repr))
         """What must be the same for a checkpoint to belong to this run."""
 
     def folder_in(self, parent: Path) -> Path:
-        return parent / storage.slug(self.name)
+        return parent / storage.slug(self._label)
 
     def _budget(self, checkpoint: dict[str, Any] | None) -> Budget:
         settings = self.task.settings
         if settings.epochs or settings.seconds:
             return Budget(settings.epochs, settings.seconds)
-        return Budget(**checkpoint["budget"]) if checkpoint else Budget(self.task.problem.epochs, None)
+        epochs = self.task.problem.epochs + sum(recipe.epochs or 0 for recipe in self._stages)
+        return Budget(**checkpoint["budget"]) if checkpoint else Budget(epochs, None)
 
     def mismatch(self, checkpoint: dict[str, Any]) -> str:
         """How a checkpoint differs from this run, or "" if it can be resumed."""
         saved, wanted = dict(checkpoint["identity"]), dict(self.identity)
-        if self.recipe.schedule == "cosine":  # other runs can be given a longer budget
+        shares_budget = any(not recipe.epochs for recipe in self._stages[:-1])
+        if shares_budget or self._stages[-1].schedule == "cosine":  # other runs can be given a longer budget
             saved |= checkpoint["budget"]
             wanted |= vars(self._budget(checkpoint))
         differences = [
@@ -70,9 +86,11 @@ class Run:
         return "; ".join(differences)
 
     def execute(self, parent: Path) -> Result:
-        folder = self.folder_in(parent)
-        checkpoint = storage.load_checkpoint(folder)
-        trainer = Trainer(self.task, self.recipe, self._budget(checkpoint))
+        folder, world = self.folder_in(parent), self.task.world
+        checkpoint = world.first(lambda: storage.load_checkpoint(folder))
+        if checkpoint and (how := self.mismatch(checkpoint)):
+            raise RunnerError(f"cannot resume {folder}: {how}. Leave out --resume to start a new run")
+        trainer = Trainer(self.task, self._stages, self._budget(checkpoint))
         trainer.warm_up()
         trainer.restart()
         if checkpoint:
@@ -81,44 +99,50 @@ class Run:
             trainer.record()
             self._save(trainer, folder)
         progress = trainer.progress
-        with closing(Board(folder, self.identity, progress.history, progress.started_at)) as board:
-            self._loop(trainer, folder, board)
-            if progress.block:  # after the last checkpoint, so that a longer run can complete this epoch
-                board.add(trainer.record())
-        with trainer.at_iterate():
-            storage.save(folder / "weights.pt", self.task.model.state_dict())
+        board = Board(folder, self._logged)
+        world.first(lambda: board.open(self.identity, progress.history, progress.started_at))
+        self._loop(trainer, folder, board)
+        if progress.block:  # after the last checkpoint, so that a longer run can complete this epoch
+            world.first(partial(board.add, trainer.record()))
         result = self._result(trainer, folder)
-        result.save()
+        with trainer.at_iterate():
+            world.first(lambda: storage.save(folder / "weights.pt", self.task.model.state_dict()))
+        world.first(result.save)
         return result
 
     def _loop(self, trainer: Trainer, folder: Path, board: Board) -> None:
-        progress, every = trainer.progress, self.task.settings.checkpoint_seconds
-        layout = "{desc:<17}{percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}{postfix}"
+        progress, every, world = trainer.progress, self.task.settings.checkpoint_seconds, self.task.world
+        layout = "{desc:<19}{percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}{postfix}"
+        hidden = True if world.index else None  # None shows it on a terminal only
         bar = tqdm(
-            desc=self.name,
+            desc=self._label,
             total=1.0,
             initial=min(trainer.spent(), 1),
             bar_format=layout,
-            disable=None,
+            disable=hidden,
             leave=False,
         )
         with deferred_interrupts() as interrupted, bar:
             due = time.perf_counter() + every
-            while not (progress.stopped or trainer.spent() >= 1 or interrupted.is_set()):
+            while not (progress.stopped or trainer.spent() >= 1):
                 trainer.step()
                 if progress.block == 0 and not progress.message:
                     record = trainer.record()
-                    board.add(record)
+                    world.first(partial(board.add, record))
                     bar.set_postfix_str(f"epoch {progress.epoch}, loss {record['loss/train']:.3e}", False)
                 bar.update(min(trainer.spent(), 1) - bar.n)
-                if (now := time.perf_counter()) >= due:
+                is_due, must_stop = world.totals([(now := time.perf_counter()) >= due, interrupted.is_set()])
+                if must_stop:
+                    interrupted.set()
+                    break
+                if is_due:
                     self._save(trainer, folder)
                     due = now + (every and max(every, (time.perf_counter() - now) / _SAVING_SHARE))
             self._save(trainer, folder)
 
     def _save(self, trainer: Trainer, folder: Path) -> None:
         content = {"identity": self.identity, "budget": vars(trainer.budget), **trainer.state_dict()}
-        storage.save_checkpoint(folder, content)
+        self.task.world.first(lambda: storage.save_checkpoint(folder, content))
 
     def _result(self, trainer: Trainer, folder: Path) -> Result:
         progress = trainer.progress

@@ -1,4 +1,4 @@
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -11,10 +11,21 @@ from nnopt.runner.errors import RunnerError, bad_values, choose
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64, "bfloat16": torch.bfloat16}
 
+
+def _rates(name: str, value: Any) -> bool | list[float]:
+    if isinstance(value, bool):
+        return value
+    if not isinstance(value, list | tuple) or not value:
+        raise ValueError(f"{name} must be True or a list of stepsizes, got {value!r}")
+    return [float(positive(name, rate)) for rate in value]
+
+
 _CHECKS = {
     "epochs": optional(integer(1)),
     "seconds": optional(positive),
     "seed": integer(0),
+    "seeds": integer(1),
+    "sweep": _rates,
     "lr": optional(nonnegative),
     "batch_size": optional(integer(1)),
     "checkpoint_seconds": nonnegative,
@@ -28,6 +39,8 @@ class Settings:
     epochs: int | None = None
     seconds: float | None = None
     seed: int = 0
+    seeds: int = 1
+    sweep: bool | Sequence[float] = False
     lr: float | None = None
     batch_size: int | None = None
     schedule: str | None = None
@@ -51,7 +64,7 @@ class Settings:
     def __post_init__(self) -> None:
         with bad_values():
             vars(self).update(checked(vars(self), _CHECKS))
-        if self.seed >= 2**32:
+        if self.seed + self.seeds > 2**32:
             raise RunnerError(f"seed must be below 2**32, got {self.seed}")
         choose("order", self.order, ORDERS)
         if self.dtype is not None:

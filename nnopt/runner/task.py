@@ -1,6 +1,7 @@
 """A problem made ready for runs: on its device, with one set of initial weights, and able to score them."""
 
 import copy
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from nnopt.runner.data import Split, blocks_of, epoch_blocks, placed
 from nnopt.runner.errors import RunnerError
 from nnopt.runner.problem import Problem
 from nnopt.runner.settings import DTYPES, Settings
+from nnopt.runner.world import World
 
 # A split with more samples than the first is scored on a fixed sample of the second.
 _LARGE_SPLIT, _SAMPLE = 20_000, 10_000
@@ -23,7 +25,8 @@ Block = Tensor | None
 class Task:
     def __init__(self, name: str, problem: Problem, settings: Settings) -> None:
         self.name, self.problem, self.settings = name, problem, settings
-        device = settings.device
+        device, self.world = settings.device, World(settings.device)
+        self._error = problem.error
         # The problem's own model is trained, not a copy, since its loss may refer to it.
         self.model = problem.model.to(device, DTYPES.get(settings.dtype or ""))
         self.dtype = next(self.model.parameters()).dtype
@@ -36,6 +39,46 @@ class Task:
         self._points = [placed(torch.as_tensor(points), device, self.dtype) for points in problem.points]
         self.initial_scores = self.scores()  # this also gives lazy modules their weights
         self._initial_weights = copy.deepcopy(self.model.state_dict())
+        self._own_points = self._share_of_points()
+
+    def _points_loss(self, points: Sequence[Tensor]) -> Tensor:
+        return _scalar(self.problem.loss(self.model, *(each.detach() for each in points)))
+
+    def _share_of_points(self) -> list[Tensor]:
+        """This rank's rows of each tensor, if the mean of the ranks' losses is then the loss. Otherwise all."""
+        count = self.world.count
+        if (
+            count == 1
+            or not self._points
+            or any(not each.dim() or len(each) % count for each in self._points)
+        ):
+            return self._points
+        shares = [[each[rank::count] for each in self._points] for rank in range(count)]
+        try:
+            mean = sum(self._points_loss(share).item() for share in shares) / count
+        except (RuntimeError, IndexError):  # the loss needs its points whole
+            return self._points
+        is_same = math.isclose(
+            mean, self.initial_scores["loss/train"], rel_tol=100 * torch.finfo(self.dtype).eps
+        )
+        return shares[self.world.index] if self.world.first(lambda: is_same) else self._points
+
+    def held_out(self) -> "Task":
+        """This task with a fifth of its training data in place of the test data."""
+        if self.train is None:
+            return self
+        if self.size < 5:
+            raise RunnerError(
+                "a sweep holds out a fifth of the training data, so it needs at least five samples"
+            )
+        task, order = copy.copy(self), torch.randperm(self.size, generator=torch.Generator().manual_seed(0))
+        task.test, task.train = (
+            self.train.subset(part.sort().values) for part in order.tensor_split([self.size // 5])
+        )
+        task._error = None
+        task.reset()
+        task.initial_scores = task.scores()
+        return task
 
     @property
     def size(self) -> int:
@@ -58,31 +101,33 @@ class Task:
         return None if self.train is None else torch.arange(self.size)
 
     def losses(self, block: Block) -> Iterator[Tensor]:
-        """The loss of each chunk of a block, weighted so that they sum to the block's loss."""
+        """The loss of each of this rank's chunks of a block. The ranks' mean of their sums is the block's loss."""
         if block is None or self.train is None:
-            yield _scalar(self.problem.loss(self.model, *(points.detach() for points in self._points)))
+            yield self._points_loss(self._own_points)
             return
-        whole = len(block) <= self.problem.chunk_size
-        for chunk in [block] if whole else blocks_of(block, self.problem.chunk_size):
+        count, most = self.world.count, self.problem.chunk_size
+        if count > 1 and len(block) >= 2 * count:  # every rank takes the whole of a smaller block
+            own, total = block.tensor_split(count)[self.world.index], len(block) / count
+        else:
+            own, total = block, len(block)
+        for chunk in [own] if len(own) <= most else blocks_of(own, most):
             *inputs, targets = self.train[chunk]
             loss = _scalar(self.problem.loss(self.model(*inputs), targets))
-            yield loss if whole else loss * (len(chunk) / len(block))
+            yield loss if len(chunk) == total else loss * (len(chunk) / total)
 
     def scores(self) -> dict[str, float]:
         """The losses, and the accuracy or the error, by TensorBoard tag."""
         self.model.eval()
         with seeded(self.settings.seed, self.settings.device):
             if self.train is None:
-                scores = {"loss/train": float(next(self.losses(None)).detach())}
+                scores = {"loss/train": self._points_loss(self._points).item()}
             else:
                 scores = {"loss/train": self._score(self.train)["loss"]}
             if self.test is not None:
                 scores |= {f"{name}/test": value for name, value in self._score(self.test).items()}
-            if self.problem.error is not None:
+            if self._error is not None:
                 scores.pop("accuracy/test", None)
-                scores["error/test"] = torch.as_tensor(
-                    self.problem.error(self.model), dtype=torch.float64
-                ).item()
+                scores["error/test"] = torch.as_tensor(self._error(self.model), dtype=torch.float64).item()
         self.model.train()
         return scores
 

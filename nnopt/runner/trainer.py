@@ -1,5 +1,6 @@
 """The state of one optimizer's training, and how it advances by one step."""
 
+import copy
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -7,6 +8,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from nnopt import Status, frozen_statistics
@@ -21,10 +23,16 @@ from nnopt.runner.task import Block, Task
 class Progress:
     epoch: int = 0
     block: int = 0
+    stage: int = 0
+    stage_epoch: int = 0
+    stage_share: float = 0.0
+    """The epoch, and the share of the budget, at which this stage began."""
     steps: int = 0
     evaluations: int = 0
     samples: int = 0
     seconds: float = 0.0
+    ended: bool = False
+    """Whether the optimizer has found that it can do no more."""
     stopped: str = ""
     """Why training ended before the budget did."""
     message: str = ""
@@ -39,20 +47,30 @@ class Budget:
 
 
 class Trainer:
-    def __init__(self, task: Task, recipe: Recipe, budget: Budget) -> None:
-        self.task, self.recipe, self.budget = task, recipe, budget
+    def __init__(self, task: Task, stages: Sequence[Recipe], budget: Budget) -> None:
+        self.task, self._stages, self.budget = task, stages, budget
         self.restart()
+
+    @property
+    def recipe(self) -> Recipe:
+        return self._stages[self.progress.stage]
+
+    def _start_stage(self) -> None:
+        self._blocks: Sequence[Block] = ()
+        self.optimizer, self.scheduler = self.recipe.build(self.task, self._stage_spent)
 
     def restart(self) -> None:
         self.task.reset()
-        seed_all(self.task.settings.seed)
+        seed_all(self.task.settings.seed + self.task.world.index)
         self.progress = Progress()
-        self._blocks: Sequence[Block] = ()
-        self.optimizer, self.scheduler = self.recipe.build(self.task, self.spent)
+        self._start_stage()
 
     def warm_up(self) -> None:
         """Pay for what torch sets up on a first call, outside the clock. Call `restart` afterwards."""
-        self.step()
+        for stage in range(len(self._stages)):
+            self.progress = Progress(stage=stage)
+            self._start_stage()
+            self._advance()
 
     def spent(self) -> float:
         """The share of the budget that is used."""
@@ -60,7 +78,34 @@ class Trainer:
         epochs = progress.epoch + progress.block / self.recipe.steps_per_epoch
         return max(epochs / (budget.epochs or math.inf), progress.seconds / (budget.seconds or math.inf))
 
+    def _stage_spent(self) -> float:
+        """The same for this stage. Without a number of epochs, it shares what was left evenly with those after it."""
+        progress = self.progress
+        if self.recipe.epochs:
+            epochs = progress.epoch - progress.stage_epoch + progress.block / self.recipe.steps_per_epoch
+            return epochs / self.recipe.epochs
+        return (
+            (self.spent() - progress.stage_share)
+            / (1 - progress.stage_share)
+            * (len(self._stages) - progress.stage)
+        )
+
     def step(self) -> None:
+        progress = self.progress
+        if (
+            progress.stage < len(self._stages) - 1
+            and not progress.block
+            and (progress.ended or self._stage_spent() > 1 - 1e-9)
+        ):
+            with self.at_iterate():
+                weights = copy.deepcopy(self.task.model.state_dict())
+            self.task.model.load_state_dict(weights)
+            progress.stage_epoch, progress.stage_share = progress.epoch, self.spent()
+            progress.stage, progress.ended = progress.stage + 1, False
+            self._start_stage()
+        self._advance()
+
+    def _advance(self) -> None:
         progress, start = self.progress, time.perf_counter()
         if progress.block == 0 or not self._blocks:
             self._blocks = self.task.blocks(progress.epoch, self.recipe.batch_size)
@@ -70,7 +115,8 @@ class Trainer:
             progress.stopped, progress.message = "refused", str(refusal)
             return
         # On a minibatch, "converged" and the like speak only of that batch.
-        if status == "diverged" or (status != Status.RUNNING and self.recipe.batch_size == self.task.size):
+        progress.ended = status != Status.RUNNING and self.recipe.batch_size == self.task.size
+        if status == "diverged" or (progress.ended and progress.stage == len(self._stages) - 1):
             progress.stopped = status
         progress.steps += 1
         progress.block += 1
@@ -78,7 +124,8 @@ class Trainer:
             progress.epoch, progress.block = progress.epoch + 1, 0
         if self.scheduler is not None:
             self.scheduler.step()
-        progress.seconds += time.perf_counter() - start
+        world = self.task.world  # every rank must see the same clock
+        progress.seconds += world.totals([time.perf_counter() - start])[0] / world.count
 
     def _optimize(self, block: Block) -> str:
         optimizer: Any = self.optimizer
@@ -100,7 +147,10 @@ class Trainer:
             for loss in self.task.losses(block):
                 loss.backward()
                 total = loss.detach() if total is None else total + loss.detach()
-            return total
+            if self.task.world.count == 1 or isinstance(self.optimizer, ClosureMethod):
+                return total
+            with torch.no_grad():
+                return self.task.world.average_gradients(self.task.parameters(), total)
 
         return closure
 
@@ -112,7 +162,7 @@ class Trainer:
         """Score the model, and add the record to the history. A part of an epoch counts as the next."""
         progress = self.progress
         with self.at_iterate():
-            scores = self.task.scores() if progress.steps else self.task.initial_scores
+            scores = self.task.world.first(self.task.scores) if progress.steps else self.task.initial_scores
         if not math.isfinite(scores["loss/train"]):
             progress.stopped = "diverged"
         record = {
@@ -120,6 +170,7 @@ class Trainer:
             "seconds": progress.seconds,
             "passes": progress.samples / self.task.size,
             "lr": float(self.optimizer.param_groups[0]["lr"]),
+            **({"optimizer/stage": progress.stage} if len(self._stages) > 1 else {}),
             **scores,
             **{f"optimizer/{name}": float(value) for name, value in self._stats().items()},
         }
@@ -137,14 +188,15 @@ class Trainer:
             "model": self.task.model.state_dict(),
             "optimizer": self.optimizer.state_dict(),
             "scheduler": self.scheduler and self.scheduler.state_dict(),
-            "generators": generator_states([self.task.settings.device]),
+            "generators": self.task.world.gathered(generator_states([self.task.settings.device])),
             "progress": vars(self.progress),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.progress, self._blocks = Progress(**state["progress"]), ()
+        self.progress = Progress(**state["progress"])
+        self._start_stage()
         self.task.model.load_state_dict(state["model"])
         self.optimizer.load_state_dict(state["optimizer"])
         if self.scheduler is not None:
             self.scheduler.load_state_dict(state["scheduler"])
-        restore_generators(state["generators"])
+        restore_generators(state["generators"][self.task.world.index])

@@ -45,7 +45,7 @@ def test_direction_is_the_two_loop_recursion_and_the_dense_matrix(n, size, count
         for pair in pairs:
             gamma = history.add(*pair)
             assert history.add(pair[0], -pair[1]) is None
-        direction = history.times(g, lambda v: gamma * v)
+        direction = history.times(g, gamma)
     same(direction, two_loop(pairs[-size:], g, gamma))
     same(direction, dense_inverse(pairs[-size:], gamma) @ g)
 
@@ -59,10 +59,10 @@ def test_float32_direction_is_as_accurate_as_the_two_loop_recursion(n):
         optimizer.step(lambda: (curvature * x * x).sum() / 2)
         path.append((x.detach().clone(), x.grad.clone()))
     pairs = [(b[0] - a[0], b[1] - a[1]) for a, b in zip(path, path[1:])]  # noqa: RUF007
-    history, g = CurvatureHistory({}, 100), path[-1][1]
-    gamma = [history.add(*pair) for pair in pairs][-1]
+    history, g = CurvatureHistory(optimizer.state[x], 100), path[-1][1]
+    gamma = optimizer.state[x]["gamma"]
     exact = two_loop([(s.double(), y.double()) for s, y in pairs[-100:]], g.double(), gamma)
-    ours, plain = history.times(g, lambda v: gamma * v), two_loop(pairs[-100:], g, gamma)
+    ours, plain = history.times(g, gamma), two_loop(pairs[-100:], g, gamma)
     assert len(history) == 100
     assert (ours - exact).norm() <= max(10 * (plain - exact).norm(), 1e-5 * exact.norm())
 

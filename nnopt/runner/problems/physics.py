@@ -46,3 +46,40 @@ def poisson(settings: Settings) -> Problem:
         epochs=50,
         options={"incremental": {"lr": 1e-3}, "momentum": {"lr": 1e-3}, "adam": {"lr": 1e-2}},
     )
+
+
+_VISCOSITY = 0.01 / math.pi
+
+
+def _burgers_loss(model: nn.Module, inner: Tensor, edge: Tensor) -> Tensor:
+    u = model(inner.requires_grad_())[:, 0]
+    slopes = _derivatives(u, inner)
+    residual = slopes[:, 1] + u * slopes[:, 0] - _VISCOSITY * _derivatives(slopes[:, 0], inner)[:, 0]
+    return residual.square().mean() + (model(edge)[:, 0] + torch.sin(math.pi * edge[:, 0])).square().mean()
+
+
+def burgers_solution(points: Tensor) -> Tensor:
+    """By the Cole-Hopf transformation, whose integrals over a Gaussian are summed on a fine grid."""
+    z = torch.linspace(-12, 12, 961, dtype=torch.float64)
+    source = math.pi * (points[:, :1] - (4 * _VISCOSITY * points[:, 1:]).sqrt() * z)
+    return -torch.linalg.vecdot(source.sin(), (-source.cos() / (2 * math.pi * _VISCOSITY) - z**2).softmax(1))
+
+
+def burgers(settings: Settings) -> Problem:
+    """uₜ + u·uₓ = (0.01/π)uₓₓ for x in [−1, 1] and t in [0, 1], from u = −sin(πx), with u = 0 at both ends."""
+    hidden = [layer for width in (2, 16, 16) for layer in (nn.Linear(width, 16), nn.Tanh())]
+    model, inner = nn.Sequential(*hidden, nn.Linear(16, 1)).double(), torch.rand(3000, 2, dtype=torch.float64)
+    inner[:, 0] = 2 * inner[:, 0] - 1
+    inner[:1000, 0] /= 20  # a third of the points lie where the shock forms
+    x, t = torch.linspace(-1, 1, 100, dtype=torch.float64), torch.linspace(0, 1, 50, dtype=torch.float64)
+    edge = torch.cat([torch.cartesian_prod(x, t[:1]), torch.cartesian_prod(x[[0, -1]], t)])
+    grid = torch.cartesian_prod(torch.linspace(-1, 1, 256, dtype=torch.float64), t[::2])
+    exact = burgers_solution(grid)
+    return Problem(
+        model=model,
+        loss=_burgers_loss,
+        points=(inner, edge),
+        error=lambda model: _relative_error(model, grid, exact),
+        epochs=100,
+        options={"incremental": {"lr": 0.03}, "momentum": {"lr": 0.01}, "adam": {"lr": 1e-2}},
+    )

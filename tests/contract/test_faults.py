@@ -1,0 +1,100 @@
+"""Random parameters and random mishaps, against a twin that meets none."""
+
+import gc
+import math
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.contract.test_state import through_file
+from tests.methods import descend, every_method, flat, over
+
+parameters = st.tuples(
+    st.lists(st.integers(0, 3), max_size=3),
+    st.sampled_from([torch.float32, torch.float64, torch.complex128]),
+    st.sampled_from(["plain", "transposed", "strided", "frozen", "unused"]),
+    st.integers(0, 2),
+)
+
+
+def build(method, specifications):
+    torch.manual_seed(0)
+    groups, params, used = {}, [], []
+    for shape, dtype, kind, group in [((2,), torch.float32, "plain", 0), *specifications]:
+        tensor = torch.randn(*shape, 2, dtype=dtype)[..., 0]
+        if kind != "strided":
+            tensor = (
+                tensor.transpose(0, -1).contiguous().transpose(0, -1)
+                if kind == "transposed"
+                else tensor.contiguous()
+            )
+        params.append(tensor.requires_grad_(kind != "frozen"))
+        groups.setdefault(group, []).append(tensor)
+        used += [tensor] * (kind != "unused")
+
+    def loss(batch):
+        x = torch.cat(
+            [(torch.stack([p.real, p.imag]) if p.is_complex() else p).flatten().double() for p in used]
+        )
+        return (x + 0.4 * x.roll(1).sin() - (torch.arange(len(x)) + batch / 5).cos()).square().mean()
+
+    return params, lambda: method([{"params": own} for own in groups.values()]), loss
+
+
+def values(params):
+    return [param.tolist() for param in params]
+
+
+@every_method
+@settings(max_examples=12)
+@given(
+    st.lists(parameters, max_size=4),
+    st.lists(st.sampled_from(["step", "nan", "error", "reload"]), min_size=3, max_size=8),
+)
+def test_mishaps_leave_no_trace(method, specifications, events):
+    params, make, loss = build(method, specifications)
+    twin_params, make_twin, twin_loss = build(method, specifications)
+    optimizer, twin, start = make(), make_twin(), values(params)
+    for batch, event in enumerate(events):
+        if event == "nan" and method.closure:
+            descend(optimizer, lambda: loss(0) * math.nan, 1)
+            assert optimizer.status == "non_finite"
+        elif event == "error":
+            with pytest.raises(ZeroDivisionError):
+                descend(optimizer, lambda: loss(0) + 1 / 0, 1)
+        elif event == "reload":
+            state, optimizer = through_file(optimizer.state_dict()), make()
+            optimizer.load_state_dict(state)
+        before = loss(batch).item()
+        descend(optimizer, lambda batch=batch: loss(batch), 1)
+        descend(twin, lambda batch=batch: twin_loss(batch), 1)
+        assert values(params) == values(twin_params) and flat(p.abs() for p in params).isfinite().all()
+        if method.closure and not method.stochastic:
+            assert loss(batch) <= before * (1 + 1e-5) and optimizer.stats["loss"] == loss(batch).item()
+    for (_, _, kind, _), now, then in zip(specifications, values(params)[1:], start[1:]):
+        assert now == then or kind not in ("frozen", "unused")
+
+
+def footprint():
+    gc.collect()
+    objects = gc.get_objects()
+    sizes = [
+        o.untyped_storage().nbytes() for o in objects if type(o) is torch.Tensor and o.layout is torch.strided
+    ]
+    return len(objects) + sum(len(o) for o in objects if type(o) in (list, dict)), sum(sizes)
+
+
+@over(lambda method: not method.label)
+def test_ten_thousand_steps_do_not_grow_the_memory(method):
+    """All steps count for the mission's methods. A leak in the shared base would show in fewer."""
+    steps = 10_000 if not method.closure or "LBFGS" in method.name or "Levenberg" in method.name else 1000
+    x, targets = torch.zeros(3, requires_grad=True), torch.randn(steps + 100, 3)
+    optimizer = method([x])
+    for step in range(len(targets)):
+        before = footprint() if step == 100 else step > 100 and before  # noqa: F821
+        optimizer.zero_grad()
+        descend(optimizer, lambda step=step: (x - targets[step]).square().sum(), 1)
+    after = footprint()
+    assert after[0] < before[0] + 500 and after[1] < before[1] + 1000

@@ -1,0 +1,21 @@
+"""The table of docs/compatibility.md. The tests take what they expect from its cells."""
+
+from pathlib import Path
+
+from tests.methods import METHODS
+
+PAGE = Path(__file__).parents[2] / "docs" / "compatibility.md"
+ROWS = {
+    cells[0]: cells[1:]
+    for line in PAGE.read_text(encoding="utf-8").splitlines()
+    if len(cells := [cell.strip() for cell in line.strip("|").split("|")]) == 4 and cells[1].startswith("yes")
+}
+
+
+def cell(tool, method):
+    """Its first word: "yes", "refused" or "ignored"."""
+    second_order = method.least_squares or "Newton" in method.name or "hessian" in method.name
+    return ROWS[tool][2 if second_order else int(method.closure)].split()[0].strip(",:")
+
+
+ONE_OF_EACH = list({method.cls: method for method in reversed(METHODS)}.values())

@@ -1,0 +1,63 @@
+import pytest
+import torch
+import torch.nn.functional as F
+
+import nnopt
+from tests.methods import same
+from tests.quasi_newton.test_lbfgs import two_loop
+
+A = torch.randn(200, 6, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) * torch.logspace(
+    0, -1.5, 6
+)
+LABELS = (A.sum(1) + A[:, 0].mul(99).sin() > 0).double()
+
+
+def loss(x, block=slice(None)):
+    return F.binary_cross_entropy_with_logits(A[block] @ x, LABELS[block]) + 1e-3 * x.square().sum()
+
+
+def written_out(batches, rates):
+    """The algorithm of docs/methods.md."""
+    x = earlier = torch.zeros(6, dtype=torch.float64)
+    m = v = last = 0
+    pairs, gamma, trust = [], None, 1
+    for k, (batch, lr) in enumerate(zip(batches, rates), 1):
+        g = torch.func.grad(loss)(x, batch)
+        m, v = 0.8 * m + 0.2 * g, 0.99 * v + 0.01 * g * g
+        d = 1 / (v.sqrt() / v.sqrt().mean() + 0.1)
+        if k - last >= min(10, max(2, last)):
+            s, y = x - earlier, g - torch.func.grad(loss)(earlier, batch)
+            trust = trust / 2 if loss(x, batch) > 1.5 * loss(earlier, batch) else min(1, 1.2 * trust)
+            ratio = ((s * s / d).sum() / (y * y * d).sum()).sqrt()
+            gamma = ratio if gamma is None else gamma**0.8 * ratio**0.2
+            pairs, earlier, last = [*pairs, (s, y + 0.1 * s / (gamma * d))][-3:], x, k
+        radius = trust * max(x.norm(), 1)
+        if gamma is None:
+            x = x - lr * 0.01 * radius * d * m / (d * m).norm()
+        else:
+            step = 0.3 * two_loop(pairs, m / (1 - 0.8**k), 2 * gamma * d)
+            x = x - lr * step * min(1, 0.05 * radius / step.norm())
+    return x
+
+
+def test_the_iterates_are_those_of_the_documented_algorithm():
+    batches, x = torch.randint(200, (80, 20)), torch.zeros(6, dtype=torch.float64, requires_grad=True)
+    scheduler = nnopt.HarmonicLR(optimizer := nnopt.StochasticLBFGS([x], history_size=3), 20)
+    for batch in batches:
+        optimizer.step(lambda batch=batch: loss(x, batch))
+        scheduler.step()
+    same(x.detach(), written_out(batches, [20 / (20 + k) for k in range(80)]))
+
+
+@pytest.mark.parametrize(("snapshots", "gap"), [(True, 1e-10), (False, 2e-3)])
+def test_snapshots_remove_the_noise_and_a_schedule_lessens_it(snapshots, gap):
+    x, best = (torch.zeros(6, dtype=torch.float64, requires_grad=True) for _ in range(2))
+    optimum = nnopt.minimize(nnopt.LBFGS([best]), lambda: loss(best)).loss
+    scheduler = nnopt.HalvingLR(optimizer := nnopt.StochasticLBFGS([x]), 1e9 if snapshots else 40)
+    for _ in range(60):
+        if snapshots:
+            optimizer.snapshot(lambda: loss(x))
+        for batch in torch.randperm(200).split(20):
+            optimizer.step(lambda batch=batch: loss(x, batch))
+            scheduler.step()
+    assert loss(x) - optimum < gap
