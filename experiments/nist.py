@@ -1,4 +1,4 @@
-"""The correct digits of Levenberg-Marquardt's defaults on NIST's nonlinear regressions, beside SciPy's least_squares."""
+"""The correct digits of LM's defaults on NIST's nonlinear regressions, beside SciPy's least_squares."""
 
 import nist_strd
 import numpy as np

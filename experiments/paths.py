@@ -67,7 +67,10 @@ def main() -> None:
         if name == "active set":
             axes.fill(*CORNERS.T, color="C1", alpha=0.2)
         axes.set(
-            title=f"{name}\n{len(path) - 1} iterations", xlim=(-1.6, 1.6), ylim=(-1, 2.2), aspect="equal"
+            title=f"{name}\n{len(path.unique_consecutive(dim=0)) - 1} iterations",
+            xlim=(-1.6, 1.6),
+            ylim=(-1, 2.2),
+            aspect="equal",
         )
     study.finish()
 

@@ -24,7 +24,7 @@ LABELS = {
 def main() -> None:
     study = Study("small-networks", __doc__)
     for axes, (problem, (title, seconds)) in zip(study.panels(3, size=(3.8, 3.8)), PROBLEMS.items()):
-        budget = {"epochs": 1} if study.quick else {"seconds": seconds, "sweep": [3e-3, 1e-2, 3e-2, 0.1]}
+        budget = {"epochs": 1} if study.quick else {"seconds": seconds, "sweep": [3e-3, 1e-2, 3e-2, 0.1, 0.3]}
         results = study.compare(
             problem, ",".join(LABELS), options={"torch-adam.schedule": "cosine"}, **budget
         )

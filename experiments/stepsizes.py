@@ -56,7 +56,9 @@ def main() -> None:
             problem, "incremental", label, epochs=epochs, lr=ALPHA, seeds=seeds, **settings
         )
         gaps = np.mean([[record["error/test"] for record in result.history[1:]] for result in results], 0)
-        axes.loglog(10 * np.arange(1, epochs + 1), gaps, label=label, linewidth=1)
+        steps = 10 * np.arange(1, epochs + 1)
+        windows = np.split(np.arange(epochs), np.unique(np.geomspace(1, epochs - 1, 20).astype(int)))
+        axes.loglog([steps[w].mean() for w in windows], [gaps[w].mean() for w in windows], label=label)
 
     for schedule, options in {"constant": {}, "harmonic": {"schedule.scale": 20}, "halving": {}}.items():
         plot(left, schedule, ten_points, order="random", schedule=schedule, options=options)

@@ -45,7 +45,8 @@ def test_halving_follows_its_formula(length, every):
 @pytest.mark.parametrize("stop", [1, 3, 6])
 def test_a_schedule_resumes_inside_sequential_lr(cls, stop):
     def build():
-        optimizer = sgd(torch.tensor(0.5))
+        # In older releases SequentialLR lets a tensor lr share its memory with initial_lr.
+        optimizer = sgd(torch.tensor(0.5) if torch.__version__ >= "2.13" else 0.5)
         return SequentialLR(optimizer, [LinearLR(optimizer, 0.25, total_iters=3), cls(optimizer, 2)], [3])
 
     expected = [0.125, 0.25, 0.375, *rates(cls(sgd(), 2), 9)]

@@ -15,6 +15,7 @@ if __name__ == "__main__":
         "least_squares",
         "least_squares_scale",
         "classical",
+        "ranks",
     ):
         print(f"\n# {name}", flush=True)
         script = Path(__file__).with_name(f"{name}.py")

@@ -23,7 +23,11 @@ _LABELS = {
 
 
 def draw(
-    axes: Any, runs: Mapping[str, Sequence[Result]], tag: str = "loss/train", against: str = "seconds"
+    axes: Any,
+    runs: Mapping[str, Sequence[Result]],
+    tag: str = "loss/train",
+    against: str = "seconds",
+    start: int = 0,
 ) -> None:
     """A curve for each label: the median of its runs, in a band from the least to the most, from epoch ``start``."""
     for number, (label, results) in enumerate(runs.items()):

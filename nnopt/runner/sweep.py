@@ -10,6 +10,7 @@ from nnopt.runner.run import Run
 from nnopt.runner.task import Task
 
 _FACTORS = (0.1, 0.3, 1, 3, 10)
+_MOST_WIDENINGS = 3
 
 
 class Sweep:
@@ -21,26 +22,36 @@ class Sweep:
 
     def __init__(self, name: str, task: Task, is_alone: bool) -> None:
         first, given = make_stages(name, task, is_alone)[0], task.settings.sweep
+        self._name, self._is_alone, self._widenings = name, is_alone, _MOST_WIDENINGS * (given is True)
         self.rates: list[float] = []
         if given and OPTIMIZERS[first.name].has_stepsize:
-            around = [float(f"{first.options['lr'] * factor:.3g}") for factor in _FACTORS]
-            self.rates = around if given is True else sorted({*given})
-        held_out = task.held_out() if self.rates else task
-        self.runs = [
-            Run(
-                held_out,
-                name,
-                make_stages(name, held_out, is_alone, rate),
-                f"sweep-{name}-lr{rate!r}",
-                logged=False,
+            self.rates = sorted(
+                {_rounded(first.options["lr"] * f) for f in _FACTORS} if given is True else {*given}
             )
-            for rate in self.rates
-        ]
+        self._task = task.held_out() if self.rates else task
+        self.runs = [self._run(rate) for rate in self.rates]
+
+    def _run(self, rate: float) -> Run:
+        stages = make_stages(self._name, self._task, self._is_alone, rate)
+        return Run(self._task, self._name, stages, f"sweep-{self._name}-lr{rate!r}", logged=False)
 
     def best(self, folder: Path) -> float | None:
-        def score(result: Result) -> float:
-            loss = result.train_loss if result.test_loss is None else result.test_loss
-            return loss if math.isfinite(loss) and result.status != "diverged" else math.inf
+        """The default rates are widened while the best is the least or the greatest."""
+        if not self.rates:
+            return None
+        scores = {rate: _score(run.execute(folder)) for rate, run in zip(self.rates, self.runs)}
+        for _ in range(self._widenings):
+            if (best := min(scores, key=scores.__getitem__)) in (min(scores), max(scores)):
+                rate = _rounded(best * 3 if best == max(scores) else best / 3)
+                scores[rate] = _score(self._run(rate).execute(folder))
+        self.rates = sorted(scores)
+        return min(scores, key=scores.__getitem__)
 
-        scores = [score(run.execute(folder)) for run in self.runs]
-        return self.rates[scores.index(min(scores))] if scores else None
+
+def _rounded(rate: float) -> float:
+    return float(f"{rate:.3g}")
+
+
+def _score(result: Result) -> float:
+    loss = result.train_loss if result.test_loss is None else result.test_loss
+    return loss if math.isfinite(loss) and result.status != "diverged" else math.inf

@@ -55,10 +55,11 @@ def with_zero(method, model, folder):
     from torch.distributed.optim import ZeroRedundancyOptimizer
 
     wrapped = DistributedDataParallel(model)
+    states = [None]
     for _ in range(2):
         optimizer = ZeroRedundancyOptimizer(wrapped.parameters(), method.cls, **method.options)
-        if _:
-            optimizer.load_state_dict(states[0])  # noqa: F821
+        if states[0]:
+            optimizer.load_state_dict(states[0])
         descend(optimizer, shard_loss(wrapped), 3)
         optimizer.consolidate_state_dict()
         dist.broadcast_object_list(states := [optimizer.state_dict() if dist.get_rank() == 0 else None])

@@ -90,6 +90,7 @@ def test_a_sweep_chooses_on_validation_data_and_never_on_the_test_data(tmp_path)
     )
     assert {path.parent for path in swept.folder.parent.rglob("events.*")} == {swept.folder, other.folder}
     assert compare(misleading, "momentum,lbfgs", resume=True, **settings)[0] == swept
+    assert compare(wave, "adam", sweep=True, lr=1e-5, out=tmp_path)[0].settings["lr"] == 2.7e-3
     assert "end of the sweep" in table(compare(wave, "adam", sweep=[1e-5, 1e-4], out=tmp_path))
 
 

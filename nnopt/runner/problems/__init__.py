@@ -36,6 +36,6 @@ def load_problem(source: str | Problem | Callable[[], Problem], settings: Settin
         name, function = load_function(source)
         return name, as_problem(function(), name)
     if callable(source):
-        name = getattr(source, "__name__", "problem")
+        name = getattr(source, "__name__", "problem").replace("<lambda>", "problem")
         return name, as_problem(source(), name)
     return "problem", as_problem(source, "the first argument")
