@@ -16,6 +16,7 @@ _GRADIENT_MEMORY, _SQUARE_MEMORY, _GAMMA_MEMORY = 0.8, 0.99, 0.8
 _STEP_SHARE = 0.3
 _INITIAL_FACTOR = 2.0
 _DAMPING = 0.1
+_HARM = 0.1
 _RADIUS, _FIRST_RADIUS = 0.05, 0.01
 
 
@@ -117,7 +118,7 @@ class StochasticLBFGS(ClosureMethod):
         root = diagonal.sqrt()
         s_size, y_size = norm(s / root), norm(y * root)
         if earlier.finite and s_size > 0:
-            harmed = point.loss > earlier.loss + 0.5 * abs(earlier.loss)
+            harmed = point.loss > earlier.loss + _HARM * abs(earlier.loss)
             memory["trust"] = memory["trust"] / 2 if harmed else min(1.0, 1.2 * memory["trust"])
         if earlier.finite and s_size > 0 and y_size > 0:
             gamma = s_size / y_size

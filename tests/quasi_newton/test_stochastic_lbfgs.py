@@ -27,7 +27,7 @@ def written_out(batches, rates):
         d = 1 / (v.sqrt() / v.sqrt().mean() + 0.1)
         if k - last >= min(10, max(2, last)):
             s, y = x - earlier, g - torch.func.grad(loss)(earlier, batch)
-            trust = trust / 2 if loss(x, batch) > 1.5 * loss(earlier, batch) else min(1, 1.2 * trust)
+            trust = trust / 2 if loss(x, batch) > 1.1 * loss(earlier, batch) else min(1, 1.2 * trust)
             ratio = ((s * s / d).sum() / (y * y * d).sum()).sqrt()
             gamma = ratio if gamma is None else gamma**0.8 * ratio**0.2
             pairs, earlier, last = [*pairs, (s, y + 0.1 * s / (gamma * d))][-3:], x, k
