@@ -1,7 +1,8 @@
 """What Gauss-Newton and Levenberg-Marquardt share: closures that may return residuals, and the model at a point."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from typing import Any, ClassVar
 
 import torch
@@ -19,7 +20,27 @@ def ignore(loss: Any) -> None:
     """For a trial, of which only the value is needed."""
 
 
+@contextmanager
+def _unfused() -> Iterator[None]:
+    backends: list[Any] = [torch.backends.mkldnn, torch.backends.cudnn]
+    before = [backend.enabled for backend in backends]
+    try:
+        for backend in backends:
+            backend.enabled = False
+        yield
+    finally:
+        for backend, was_enabled in zip(backends, before):
+            backend.enabled = was_enabled
+
+
 class ResidualObjective(Objective):
+    unfuses = False
+    """Whether to turn off the kernels that hide a recurrent layer's products. They also speed up convolutions."""
+
+    def _local_loss(self, consume: Callable[[Tensor], None] | None) -> float:
+        with _unfused() if self.unfuses else nullcontext():
+            return super()._local_loss(consume)
+
     def _take_returned(self, returned: Any, consume: Callable[[Any], None]) -> float:
         if not (
             isinstance(returned, tuple | list) or (isinstance(returned, Tensor) and returned.numel() != 1)
@@ -54,9 +75,16 @@ class LeastSquaresMethod(ClosureMethod):
         raise NotImplementedError
 
     def _examine(self, objective: Objective, x: Tensor) -> Point:
-        flat = objective.flat
-        linearization = Linearization(flat, objective.ranks, self._options, self._needs_precision())
+        assert isinstance(objective, ResidualObjective)
+        flat, objective.unfuses = objective.flat, self._memory.get("unfuses", False)
+        may_abandon = not objective.unfuses and objective.remaining > 1
+        linearization = Linearization(
+            flat, objective.ranks, self._options, self._needs_precision(), may_abandon
+        )
         x, loss = objective.run(x, linearization.consume)
+        if objective.ranks.totals([linearization.abandoned])[0]:
+            self._memory["unfuses"] = True
+            return self._examine(objective, x)
         if not math.isfinite(loss):
             return Point(x, loss, torch.full_like(x, math.nan))
         linearization.finish()

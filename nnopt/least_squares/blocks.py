@@ -54,7 +54,7 @@ class Origin(NamedTuple):
 
     term: int
     scale: Tensor
-    place: tuple[slice, slice]
+    place: tuple[slice | Tensor, slice]
 
     def residual(self, slopes: Sequence[Tensor]) -> Tensor:
         """The residuals at which the loss has these gradients in the terms' tensors."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from nnopt.core import graph
 from nnopt.core.derivatives import refuse_reentrant
 from nnopt.core.flat import FlatView
+from nnopt.core.graph import kind
 from nnopt.least_squares.blocks import TILE_ELEMENTS, Block, Origin, Part
 from nnopt.least_squares.gram import tiles
 from nnopt.least_squares.layers import Factors, summed_products, uses_of
@@ -27,6 +28,7 @@ class TermGraph:
         refuse_reentrant(self.consumers)
         leaves = {index: node for node in self.consumers if (index := dependence.index(node)) is not None}
         self.leaves = dict(sorted(leaves.items()))
+        self.has_fused_rnn = any(kind(node) in ("MkldnnRnnLayer", "CudnnRnn") for node in self.consumers)
 
 
 class Jacobian:
@@ -48,15 +50,21 @@ class Jacobian:
             for index, own in self._uses.items()
             if len(own) == 1 and own[0].rows == self._samples and own[0].patches is None
         }
+        self._kept = term.scale.reshape(self._samples, -1).any(1).nonzero()[:, 0] if term.is_picked else None
+        self._count = self._samples if self._kept is None else len(self._kept)
+        self.rows = term.scale.numel() // self._samples * self._count
+
+    def _among_kept(self, start: int, stop: int) -> slice | Tensor:
+        return slice(start, stop) if self._kept is None else self._kept[start:stop]
 
     @property
-    def elements(self) -> int:
-        """How many numbers the blocks hold in all."""
-        widths = [self._flat.sizes[index] for index in self.general]
-        for index, own in self._uses.items():
-            size, inputs = self._flat.sizes[index], own[0].inputs if index in self._factored else None
-            widths.append(size if inputs is None else size // inputs.shape[1] + inputs.shape[1])
-        return self._term.scale.numel() * sum(widths)
+    def widths(self) -> dict[int, int]:
+        """How many numbers a row holds for each parameter."""
+        widths = {index: self._flat.sizes[index] for index in [*self.general, *self._uses]}
+        for index in self._factored:
+            if (inputs := self._uses[index][0].inputs) is not None:
+                widths[index] = min(widths[index], widths[index] // inputs.shape[1] + inputs.shape[1])
+        return widths
 
     def blocks(self, dtype: torch.dtype, most: int, streaming: bool) -> Iterator[Block]:
         """The rows, made so that about ``most`` numbers are held at a time; in small blocks if ``streaming``."""
@@ -80,14 +88,15 @@ class Jacobian:
             tile_size = (
                 max(TILE_ELEMENTS // (count * dense_width), 1) if streaming and dense_width else samples
             )
-            for slab in tiles(samples, most // (count * others.size) if others else samples):
+            for slab in tiles(self._count, most // (count * others.size) if others else samples):
                 general: Any = ()
                 if others and products:
-                    indices = torch.arange(scale.numel(), device=scale.device).view(scale.shape)[slab, chosen]
+                    indices = torch.arange(scale.numel(), device=scale.device).view(scale.shape)
+                    indices = indices[self._among_kept(slab.start, slab.stop), chosen]
                     rows = products.rows(indices.T.flatten(), self._nodes)
                     general = rows.unflatten(0, (count, -1)).split(others.sizes, 2)
                 for tile in tiles(slab.stop - slab.start, tile_size):
-                    own = slice(slab.start + tile.start, slab.start + tile.stop)
+                    own = self._among_kept(slab.start + tile.start, slab.start + tile.stop)
                     parts = self._layer_parts(factors, own) + [
                         Part(flat.offsets[index], piece[:, tile].to(flat.device, dtype))
                         for index, piece in zip(self.general, general)
@@ -112,7 +121,7 @@ class Jacobian:
                 factors[index].append(Factors(use, shared[key], inputs))
         return factors
 
-    def _layer_parts(self, factors: dict[int, list[Factors]], tile: slice) -> list[Part]:
+    def _layer_parts(self, factors: dict[int, list[Factors]], tile: slice | Tensor) -> list[Part]:
         parts, shared = [], dict[Tensor, Tensor]()
         for index, own in factors.items():
             start = self._flat.offsets[index]
@@ -120,9 +129,9 @@ class Jacobian:
                 use, delta, inputs = own[0]
                 if delta not in shared:
                     shared[delta] = delta[:, tile, 0]
-                parts.append(
-                    Part(start, shared[delta], None if inputs is None else inputs[tile, 0], use.flipped)
-                )
+                # A copy, since the inputs may be a parameter or a buffer that the user fills again.
+                inputs = None if inputs is None else inputs[tile, 0].clone()
+                parts.append(Part(start, shared[delta], inputs, use.flipped))
             else:
                 parts.append(Part(start, summed_products([each.of_samples(tile) for each in own])))
         return parts

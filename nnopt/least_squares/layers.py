@@ -14,8 +14,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from nnopt.core.graph import Edge, has_hooks, kind, saved, shape_of
+from nnopt.least_squares.gram import tiles
 
 _LARGEST_ONE_HOT = 2**24
+_PATCH_ELEMENTS = 2**21
 
 
 class Use(NamedTuple):
@@ -32,6 +34,8 @@ class Use(NamedTuple):
     """Whether the parameter is stored as (inputs, outputs)."""
     patches: Callable[[Tensor], Tensor] | None = None
     """For a convolution, turns inputs into (rows, groups, weights of a channel, positions)."""
+    kernel: int = 1
+    """The elements of a convolution's window."""
     by_columns: bool = False
     """Whether Z = W Aᵀ, whose columns are the rows of the formula."""
     interleaved: bool = False
@@ -54,7 +58,7 @@ class Factors(NamedTuple):
     delta: Tensor
     inputs: Tensor | None
 
-    def of_samples(self, tile: slice) -> "Factors":
+    def of_samples(self, tile: slice | Tensor) -> "Factors":
         return Factors(self.use, self.delta[:, tile], None if self.inputs is None else self.inputs[tile])
 
 
@@ -66,7 +70,12 @@ def summed_products(factors: Sequence[Factors]) -> Tensor:
         if inputs is None:
             terms.append(delta.sum(2) if delta.shape[2] > 1 else delta[:, :, 0])
         elif use.patches is not None:
-            terms.append(_convolution_products(delta, use.patches(inputs.flatten(0, 1))))
+            patch_elements = delta[0, 0].numel() // delta.shape[3] * inputs.shape[2] * use.kernel
+            pieces = [
+                _convolution_products(delta[:, tile], use.patches(inputs[tile].flatten(0, 1)))
+                for tile in tiles(len(inputs), _PATCH_ELEMENTS // patch_elements)
+            ]
+            terms.append(pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1))
         else:
             linear.setdefault(use.flipped, []).append((delta, inputs))
     for flipped, pairs in linear.items():  # joined, so that one product sums over all the uses
@@ -196,7 +205,7 @@ def _convolution(node: Any, position: int, param: Tensor, transposed: bool) -> U
 
     if not len(stride) == len(padding) == len(dilation) == len(kernel):
         stride, padding, dilation = (tuple(v) * (len(kernel) // len(v)) for v in (stride, padding, dilation))
-    return Use((node, 0), rows, saved(node, "input").detach(), patches=patches)
+    return Use((node, 0), rows, saved(node, "input").detach(), patches=patches, kernel=kernel.numel())
 
 
 _RULES: dict[str, Callable[[Any, int, Tensor, bool], Use | None]] = {

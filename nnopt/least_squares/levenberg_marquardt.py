@@ -38,7 +38,7 @@ class LevenbergMarquardt(LeastSquaresMethod):
         damping: the first λ.
         scaling: D is the mean diagonal of JᵀJ times I for ``"identity"``, which suits networks, and that diagonal
             itself for ``"jacobian"``, which suits parameters in different units. ``"auto"`` takes the second
-            for up to 500 parameters with at most one matrix among them, and when the first has stalled.
+            for up to 500 parameters with at most one matrix among them, and switches if one finds no step.
         geodesic: whether steps are bent.
         solver: ``"auto"`` chooses by shape. ``"normal"`` and ``"qr"`` solve in parameter space, ``"residual"``
             in residual space, and ``"cg"`` without a matrix.
@@ -90,22 +90,23 @@ class LevenbergMarquardt(LeastSquaresMethod):
             )
         memory["rescaled"] = False
 
+    def _more_stats(self) -> dict[str, float]:
+        return {"damping": self._memory.get("last_damping", float(self._options["damping"]))}
+
     def _iterate(self, objective: Objective, point: Point) -> Point | Status:
         memory, scaling, linearization = self._memory, self._options["scaling"], point.curvature
         if not 0 < (trace := linearization.system.trace) < math.inf:
             return Status.NON_FINITE if trace else Status.STALLED
         matrices = sum(len(objective.flat.shapes[index]) > 1 for index in linearization.used)
-        is_curve_fit = memory.get("rescaled") or (
-            matrices < 2 and linearization.weights <= _LARGEST_CURVE_FIT
-        )
+        is_curve_fit = (matrices < 2 and linearization.weights <= _LARGEST_CURVE_FIT) != memory["rescaled"]
         has_columns = not linearization.system.holds_graph
-        by_columns = has_columns and (scaling == "jacobian" or (scaling == "auto" and bool(is_curve_fit)))
+        by_columns = has_columns and (scaling == "jacobian" or (scaling == "auto" and is_curve_fit))
         first = float(self._options["damping"])
         memory["floor"] = floor = memory["floor"] / (3 if memory["productive"] or memory["idle"] else 1)
         outcome = self._search(objective, point, by_columns, max(memory.get("damping", first), floor))
-        if outcome is Status.STALLED and scaling == "auto" and has_columns and not by_columns:
-            outcome = self._search(objective, point, True, first)
-            memory["rescaled"] = isinstance(outcome, Point)
+        may_switch = isinstance(outcome, Status) and scaling == "auto" and has_columns
+        if may_switch and isinstance(other := self._search(objective, point, not by_columns, first), Point):
+            outcome, memory["rescaled"] = other, not memory["rescaled"]
         memory["ended"] = isinstance(outcome, Status) or memory["idle"] > 2
         return outcome
 
@@ -142,8 +143,11 @@ class LevenbergMarquardt(LeastSquaresMethod):
                 memory["last_damping"] = damping
                 memory["damping"] = rules.after_success(damping, gain_ratio)
                 memory["precise"] = was_singular or memory["damping"] < 6 * eps * weights**0.5
-                self.stats.update(damping=damping, gain_ratio=gain_ratio, cg_iterations=system.cg_iterations)
+                self.stats.update(gain_ratio=gain_ratio, cg_iterations=system.cg_iterations)
                 return trial
             trials.append((lr * norm(step), promised, trial.loss - point.loss))
+            # The growth quickens freely only while the damping is too small to shorten the step.
+            is_felt = len(trials) > 1 and trials[-1][0] < trials[-2][0] / 2
+            growth = min(growth, 8.0) if is_felt else growth
             damping, growth = damping * growth, 2 * growth
         return why_no_step(objective, point, trials) if trials else Status.SEARCH_FAILED

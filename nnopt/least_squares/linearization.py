@@ -37,16 +37,21 @@ class Linearization:
     """Rows are held while they are fewer than the parameters. Then they are summed up, chunk by chunk.
 
     ``precise`` asks for a solve that does not lose half the digits: in float64 for narrower parameters, and
-    by QR for float64. It is granted if the budget allows.
+    by QR for float64. It is granted if the budget allows. With ``may_abandon``, it gives up on meeting a fused
+    recurrent layer, so that the closure can be run again without one.
     """
 
     system: System
 
-    def __init__(self, flat: FlatView, ranks: Ranks, options: Group, precise: bool) -> None:
+    def __init__(
+        self, flat: FlatView, ranks: Ranks, options: Group, precise: bool, may_abandon: bool
+    ) -> None:
         self._flat, self._ranks, self._options = flat, ranks, options
         self._solver, self._budget = options["solver"], options["memory_budget"]
         self._precise = precise or flat.size <= _TINY
-        self.rows = self.chunks = self._elements = 0
+        self.rows = self.chunks = 0
+        self._widths: dict[int, int] = {}
+        self._may_abandon, self.abandoned = may_abandon, False
         self.used, self._general = set[int](), set[int]()
         self._shapes: list[torch.Size] = []
         self._decay: Decay | None = None
@@ -78,6 +83,11 @@ class Linearization:
         dtype, by_qr = self._form(precise)
         return ((7 if by_qr else 3) * order**2 + 2 * elements) * dtype.itemsize
 
+    @property
+    def _elements(self) -> int:
+        """In all rows as one block, where a parameter is dense if it is in any term."""
+        return self.rows * sum(self._widths.values())
+
     def _leave_residual_space(self) -> None:
         self._precise &= self._needs(self._flat.size, True) <= self._budget
         self._space = "parameter" if self._needs(self._flat.size, False) <= self._budget else "none"
@@ -96,6 +106,9 @@ class Linearization:
         self.chunks += 1
         with reading_mode(self._flat.device):
             for term, index, below in self._terms(loss):
+                self.abandoned |= self._may_abandon and below.has_fused_rnn
+                if self.abandoned:
+                    return
                 self.used |= below.leaves.keys()
                 if index is not None:
                     self._add_decay(index, term)
@@ -115,11 +128,14 @@ class Linearization:
         return torch.zeros(*batch, self._flat.size, dtype=self._flat.dtype, device=self._flat.device)
 
     def _add(self, term: Term, below: TermGraph, loss: Loss) -> None:
-        self.rows += term.scale.numel()
+        self.rows += (rows := int(term.scale.count_nonzero()) if term.is_picked else term.scale.numel())
         self._check_room()
         if self._space != "none":
             jacobian = Jacobian(term, below, self._flat, len(self._shapes))
-            self._elements += jacobian.elements
+            self.rows += jacobian.rows - rows
+            self._widths |= {
+                index: max(width, self._widths.get(index, 0)) for index, width in jacobian.widths.items()
+            }
             self._check_room()
         if self._space == "none":
             self._products.append(Products(term, self._flat, loss))

@@ -5,7 +5,7 @@ through linear operations only, and anything else that is not a known term is re
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NoReturn
 
 import torch
@@ -16,15 +16,14 @@ from nnopt.core import graph
 from nnopt.core.derivatives import refuse_reentrant
 from nnopt.core.graph import Edge, dimensions, kind, pulled_back, saved, shape_of
 from nnopt.core.refusal import Refusal
-from nnopt.least_squares.terms import RESHAPES, SCALINGS, SHIFTS, Dependence, Term, peeled
+from nnopt.least_squares.terms import RESHAPES, ROOTS, SCALINGS, SHIFTS, Dependence, Term, peeled
 
 _TRANSPOSES = {"T", "Transpose", "Permute"}
 _LINEAR = {
     *RESHAPES, *_TRANSPOSES, *SHIFTS, "Neg", "Sum", "Mean", "Cumsum", "Trace", "ToCopy", "Expand", "Repeat", "Cat",
     "Stack", "Select", "Slice", "Index", "IndexSelect", "Gather", "Diagonal", "Unbind", "Split", "SplitWithSizes",
-    "Where", "MaskedFill", "MaskedSelect", "Flip", "Roll", "NllLoss", "NllLoss2D",
+    "Where", "MaskedFill", "MaskedSelect", "Flip", "Roll", "NllLoss", "NllLoss2D", "Nansum",
 }  # fmt: skip
-_NORMS = {"LinalgVectorNorm", "Norm"}
 _PRODUCTS = {"Mul", "Div", "Dot", "Mv", "Mm", "Bmm"}
 
 
@@ -49,26 +48,56 @@ def _edge(tensor: Tensor) -> Edge:
 
 def terms_of(loss: Tensor | tuple[Tensor, ...], dependence: Dependence) -> list[Term]:
     """Of a loss, or of residuals. Use it under ``no_grad``."""
-    if isinstance(loss, Tensor):
-        terms = list(_loss_terms(loss, dependence))
-    else:
-        terms = [Term(_edge(residual), torch.ones_like(residual), residual.detach()) for residual in loss]
-    return [piece for term in terms for piece in peeled(term, dependence)]
-
-
-def _loss_terms(loss: Tensor, dependence: Dependence) -> Iterator[Term]:
+    if not isinstance(loss, Tensor):
+        return _simplest([Term(_edge(r), torch.ones_like(r), r.detach(), True) for r in loss], dependence)
     if not graph.READABLE:
         _refuse(f"the graphs of torch {torch.__version__} cannot be read")
-    root, weights = _edge(loss), dict[Edge, Tensor]()
-    stack = [(root, torch.ones_like(loss))] if dependence.is_live(root[0]) else []
+    return _simplest(_loss_terms(_edge(loss), torch.ones_like(loss), dependence), dependence)
+
+
+def _simplest(terms: Iterable[Term], dependence: Dependence) -> list[Term]:
+    simplest = []
+    for term in (piece for whole in terms for piece in peeled(whole, dependence)):
+        is_root = term.is_square and graph.READABLE and kind(term.edge[0]) in ROOTS
+        inner = _under_root(term.edge, term.scale.square() / 2, dependence) if is_root else None
+        simplest += [term] if inner is None else _simplest(inner, dependence)
+    return simplest
+
+
+def _under_root(edge: Edge, weight: Tensor, dependence: Dependence) -> list[Term] | None:
+    """The square of a norm is many residuals, not one. None if this is no root of squares."""
+    node, name = edge[0], kind(edge[0])
+    if name == "Sqrt":
+        try:
+            return list(_loss_terms(node.next_functions[0], weight, dependence))
+        except Refusal:
+            return None
+    base = saved(node, "self")
+    if name == "Abs":
+        return [_squares(base, weight, node)]
+    if saved(node, "ord", saved(node, "p")) not in (2, None):
+        return None
+    with torch.enable_grad():
+        base = (
+            base - saved(node, "other")
+            if name == "Dist"
+            else base[edge[1]]
+            if name == "ForeachNorm"
+            else base
+        )
+    dims = dimensions(node, base.dim())
+    return [_squares(base, weight.reshape([1 if d in dims else n for d, n in enumerate(base.shape)]), node)]
+
+
+def _loss_terms(root: Edge, root_weight: Tensor, dependence: Dependence) -> Iterator[Term]:
+    weights: dict[Edge, Tensor] = {}
+    stack = [(root, root_weight)] if dependence.is_live(root[0]) else []
     while stack:
         edge, weight = stack.pop()
         live = dependence.live_inputs(edge[0])
         if _is_linear(edge[0], live):
             pulled = pulled_back(edge, weight)
             stack += [(child, pulled[i]) for i, child in reversed(live)]
-        elif _is_square(edge[0]) and kind(live[0][1][0]) == "Sqrt":
-            stack.append((live[0][1][0].next_functions[0], weight))
         else:
             weights[edge] = weights[edge] + weight if edge in weights else weight
     for edge, weight in weights.items():
@@ -99,7 +128,7 @@ def _squares(tensor: Tensor, weight: Tensor, node: Any) -> Term:
     if tensor.is_complex():
         with torch.enable_grad():
             tensor, scale = torch.view_as_real(tensor.resolve_conj()), scale[..., None]
-    return Term(_edge(tensor), scale.expand_as(tensor), scale * tensor)
+    return Term(_edge(tensor), scale.expand_as(tensor), scale * tensor, True)
 
 
 def _mse(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
@@ -127,14 +156,7 @@ def _power(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
     if not _is_square(node):
         _refuse(f"it contains the operation Pow ({node.name()}) with an exponent other than 2")
     base = saved(node, "self")
-    inner, weight = base.grad_fn, weight.sum_to_size(base.shape)
-    if inner is not None and kind(inner) == "Abs":
-        base = saved(inner, "self")
-    elif inner is not None and kind(inner) in _NORMS and saved(inner, "ord", saved(inner, "p")) in (2, None):
-        base = saved(inner, "self")  # a squared norm is many residuals, not one
-        dims = dimensions(inner, base.dim())
-        weight = weight.reshape([1 if d in dims else n for d, n in enumerate(base.shape)])
-    return _squares(base, weight, node)
+    return _squares(base, weight.sum_to_size(base.shape), node)
 
 
 def _unscaled(edge: Edge, dependence: Dependence, device: torch.device) -> tuple[Edge, Any]:
@@ -151,20 +173,34 @@ def _unscaled(edge: Edge, dependence: Dependence, device: torch.device) -> tuple
             return edge, factors
 
 
+def _is_written_twice(node: Any) -> bool:
+    """As in (p - y) * (p - y)."""
+    first, second = (edge[0] for edge in node.next_functions)
+    return (
+        kind(node) in ("Mul", "Dot")
+        and kind(first) == kind(second) in SHIFTS
+        and (first.next_functions, saved(first, "alpha")) == (second.next_functions, saved(second, "alpha"))
+        and torch.allclose(
+            saved(node, "self"), saved(node, "other", saved(node, "tensor")), 0, 0, equal_nan=True
+        )
+    )
+
+
 def _product(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
     """A square written as a product: r * r, w * r * r, r @ r."""
     node = edge[0]
     sides = node.next_functions
     (base, first), (other, second) = (_unscaled(side, dependence, weight.device) for side in sides)
     pairs_up = shape_of(sides[0]) == shape_of(sides[1]) if kind(node) == "Mul" else weight.numel() == 1
-    if base != other or not pairs_up:
+    if not (pairs_up and (base == other or _is_written_twice(node))):
         _refuse(
-            f"it contains the operation {kind(node)} ({node.name()}) of two tensors that are not the same"
+            f"it contains the operation {kind(node)} ({node.name()}), which is not plainly a square; if it is one, "
+            "write it as r.square()"
         )
     left, right = pulled_back(edge, weight)
     gradient = first * left.flatten() + second * right.flatten()
     scale = _nonnegative(2 * weight.flatten() * first * second, node).sqrt_().expand_as(gradient)
-    return _term(base, scale.reshape(shape_of(base)), gradient.view(shape_of(base)))
+    return _term(base, scale.reshape(shape_of(base)), gradient.view(shape_of(base)))._replace(is_square=True)
 
 
 def _classification(edge: Edge, weight: Tensor, variance: Tensor, gradient: Tensor) -> Term:

@@ -12,6 +12,8 @@ from nnopt.core.graph import Edge, kind, pulled_back, saved, shape_of
 RESHAPES = {"View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze", "Clone", "Alias"}
 SCALINGS = {"Mul", "Div", "Neg"}
 SHIFTS = {"Add", "Sub", "Rsub"}
+ROOTS = {"Sqrt", "Abs", "LinalgVectorNorm", "Norm", "Dist", "ForeachNorm"}
+_PICKS = {"Slice", "Index", "IndexSelect"}
 
 
 class Term(NamedTuple):
@@ -20,6 +22,10 @@ class Term(NamedTuple):
     edge: Edge
     scale: Tensor
     residual: Tensor
+    is_square: bool = False
+    """Whether the residual is scale ⊙ z, with nothing added."""
+    is_picked: bool = False
+    """Whether rows of z are left out, by a scale of zero."""
     leading: int = 0
     """The first dimension of z as the loss saw it, before any reshaping was peeled off."""
 
@@ -75,30 +81,32 @@ def peeled(term: Term, dependence: Dependence) -> Iterator[Term]:
     """
     stack = [term._replace(leading=len(term.scale) if term.scale.dim() else 1)]
     while stack:
-        edge, scale, residual, leading = term = stack.pop()
+        edge, scale, residual, is_square, is_picked, leading = term = stack.pop()
         name = kind(edge[0]) if graph.READABLE else ""
         if name in RESHAPES or _moves_rows(name, edge, scale):
             scales, residuals = pulled_back(edge, scale), pulled_back(edge, residual)
+            is_picked = is_picked or name in _PICKS
             stack += [
-                Term(child, scales[i], residuals[i], leading if name in RESHAPES else 0)
+                Term(child, scales[i], residuals[i], is_square, is_picked, leading if name in RESHAPES else 0)
                 for i, child in reversed(dependence.live_inputs(edge[0]))
             ]
         elif (name in SCALINGS or name in SHIFTS) and (only := dependence.only_input(edge)):
-            stack.append(Term(only[1], pulled_back(edge, scale)[only[0]], residual, leading))
+            scale = pulled_back(edge, scale)[only[0]]
+            stack.append(Term(only[1], scale, residual, is_square and name in SCALINGS, is_picked, leading))
         elif scale.numel():
             yield term
 
 
 def _moves_rows(name: str, edge: Edge, scale: Tensor) -> bool:
-    """Whether the node only joins large pieces, or picks whole rows, each at most once."""
+    """Whether the node only joins large pieces or norms, or picks whole rows, each at most once."""
     node = edge[0]
     if name in ("Cat", "Stack"):
-        return scale.numel() >= 8 * len(node.next_functions)
+        pieces = [child for child, _ in node.next_functions if child is not None]
+        return scale.numel() >= 8 * len(pieces) or all(kind(piece) in ROOTS for piece in pieces)
     if name == "Slice":
         return saved(node, "dim") == 0
-    if name in ("Index", "IndexSelect") and scale.numel():
+    if name in _PICKS and scale.numel():
         source = shape_of(node.next_functions[0])
-        # The rows that were not picked come back as zeros, so a few picks from a large tensor are left alone.
-        if source[1:] == scale.shape[1:] and source[0] <= 100 * len(scale):
+        if scale.dim() and source[1:] == scale.shape[1:]:
             return bool(pulled_back(edge, torch.ones_like(scale))[0].max() <= 1)
     return False

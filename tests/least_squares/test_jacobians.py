@@ -10,8 +10,9 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import nnopt
-from nnopt.least_squares import blocks, jacobian
-from tests.least_squares.support import SOLVERS, check_step
+from nnopt.least_squares import blocks, jacobian, layers
+from tests.least_squares.support import SOLVERS, check_step, plain_step, reference_step
+from tests.methods import same
 
 
 class Net(nn.Module):
@@ -173,6 +174,7 @@ def test_the_step_is_that_of_the_dense_jacobian(name, solver):
 def test_small_tiles_and_a_tight_budget_change_nothing(name, solver, monkeypatch):
     for module in (blocks, jacobian):
         monkeypatch.setattr(module, "TILE_ELEMENTS", 16)
+    monkeypatch.setattr(layers, "_PATCH_ELEMENTS", 2000)
     whole = jacobian.Jacobian.blocks
     monkeypatch.setattr(
         jacobian.Jacobian, "blocks", lambda self, dtype, _, streaming: whole(self, dtype, 200, streaming)
@@ -202,6 +204,28 @@ def test_code_without_a_second_derivative_takes_the_general_path():
         nnopt.LevenbergMarquardt([w], solver="cg").step(forward)
 
 
+def test_rows_that_are_held_do_not_change_with_a_buffer_that_is_filled_again():
+    model, x, buffer = (
+        two(lambda x, a, b: b(a(x).tanh())).double(),
+        torch.randn(8, 3).double(),
+        torch.empty(4, 3).double(),
+    )
+    params = [*model.parameters()]
+
+    def closure():
+        for chunk in x.split(4):
+            model(buffer.copy_(chunk)).square().sum().backward()
+
+    step = plain_step(params, closure, damping=0.5, solver="residual")[0]
+    same(step, reference_step(params, lambda: model(x), lambda z: z.square().sum(), 0.5))
+
+
+def test_a_float32_lstm_takes_the_fast_path():
+    lstm, x = nn.LSTM(3, 2, batch_first=True), torch.randn(SEQUENCES)
+    stats = check_step(lstm.parameters(), lambda: lstm(x)[0][:, -1], target_loss, 1e-5)
+    assert stats["fast_path"] == 1 and torch.backends.mkldnn.enabled
+
+
 def test_reentrant_checkpointing_is_refused():
     model, x, _ = built("mlp")
     with pytest.raises(ValueError, match="use_reentrant=False"):
@@ -218,6 +242,6 @@ def test_reentrant_checkpointing_is_refused():
 )
 def test_networks_of_any_shape(widths, batch, bias, solver):
     torch.manual_seed(0)
-    layers = [nn.Sequential(nn.Linear(a, b, bias), nn.Tanh()) for a, b in zip(widths, widths[1:])]  # noqa: RUF007
-    model, x = nn.Sequential(*layers).double(), torch.randn(batch, widths[0], dtype=torch.float64)
+    stack = [nn.Sequential(nn.Linear(a, b, bias), nn.Tanh()) for a, b in zip(widths, widths[1:])]  # noqa: RUF007
+    model, x = nn.Sequential(*stack).double(), torch.randn(batch, widths[0], dtype=torch.float64)
     check_step(model.parameters(), lambda: model(x), lambda z: 10 * target_loss(z - 1), solver=solver)

@@ -39,6 +39,15 @@ LOSSES = {
     "einsum": lambda z: (lambda r: torch.einsum("i,i", r, r))(error(z)),
     "norm squared": lambda z: (z - Y).norm() ** 2,
     "norms of rows": lambda z: (WEIGHTS[:, 0] * torch.linalg.norm(z - Y, dim=-1) ** 2).mean(),
+    "relative norm": lambda z: ((z - Y).norm() / Y.norm()) ** 2,
+    "distance": lambda z: torch.dist(z, Y) ** 2,
+    "norm times norm": lambda z: (lambda n: n * n)((z - Y).norm()),
+    "norm of norms": lambda z: torch.stack([part.norm() for part in (z - Y).split(5)]).norm() ** 2,
+    "norms, reshaped": lambda z: ((z - Y).norm(dim=1, keepdim=True).squeeze(1) / 3).square().sum(),
+    "written twice": lambda z: ((z - Y) * (z - Y)).sum(),
+    "three slices": lambda z: (
+        F.mse_loss(z[:5], Y[:5]) + 2 * z[5:9].square().sum() + (z[[11, 9]] - 1).square().sum()
+    ),
     "abs squared": lambda z: (z - Y).abs().square().mean(),
     "root squared": lambda z: F.mse_loss(z, Y).sqrt() ** 2,
     "stacked": lambda z: torch.stack([F.mse_loss(z, Y), 2 * z.square().mean()]).sum(),
@@ -73,6 +82,7 @@ REFUSED = {
     "Pow": lambda z: (z**4).sum(),
     "Addmm": lambda z: F.mse_loss(z, Y) + z.mean(),
     "Mul": lambda z: (z[:, 0] * z[:, 1]).sum(),
+    "not plainly": lambda z: ((z - Y) * (z - 2 * Y)).sum(),
     "Div": lambda z: F.mse_loss(z, Y) / z.square().sum(),
     "Mm": lambda z: (z.T @ z).sum(),
     "BinaryCrossEntropy": lambda z: F.binary_cross_entropy(z.sigmoid(), Y.sigmoid()),
@@ -126,6 +136,7 @@ DECAYS = {
     "all": lambda params: sum(p.square().sum() for p in params),
     "weights only": lambda params: sum(p.norm() ** 2 for p in params if p.dim() > 1),
     "as one vector": lambda params: torch.nn.utils.parameters_to_vector(params).square().mean(),
+    "norms": lambda params: torch.stack([p.norm() for p in params]).square().sum(),
     "towards a point": lambda params: sum(
         ((p - 0.3) * p.detach().new_tensor(range(p.shape[-1]))).square().sum() for p in params
     ),
@@ -152,6 +163,17 @@ def test_weight_decay_is_exact_and_adds_no_rows(name, solver):
     )
     same(step, expected, 1e-5 if solver == "cg" else 1e-10)
     assert stats["residuals"] == 24
+
+
+def test_a_shifted_norm_is_a_residual_and_rows_that_are_left_out_do_not_count():
+    model = network()
+    params = list(model.parameters())
+    expected = reference_step(
+        params, lambda: model(X)[2:9].norm(dim=1), lambda n: (n - 1).square().sum(), 0.5
+    )
+    step, stats = plain_step(params, lambda: (model(X).norm(dim=1)[2:9] - 1).square().sum(), damping=0.5)
+    same(step, expected)
+    assert stats["residuals"] == 7
 
 
 def test_a_complex_error_counts_as_two_residuals():

@@ -119,6 +119,15 @@ def test_a_network_with_badly_scaled_inputs_does_not_stall_early():
     assert outcome.loss < 1e-6
 
 
+@pytest.mark.parametrize("size", [1e4, 1e7])
+def test_a_float32_fit_that_starts_far_too_small(size):
+    t, b = torch.linspace(0, 5, 50), variable(1.0, 1.0, dtype=torch.float32)
+    nnopt.minimize(
+        nnopt.LevenbergMarquardt([b]), lambda: b[0] * (-b[1] * t).exp() - size * (-1.3 * t).exp(), 500
+    )
+    assert b.tolist() == pytest.approx([size, 1.3], rel=1e-4)
+
+
 def test_the_solve_follows_the_shapes_and_the_budget():
     model = mlp(3, 20, 2).double()  # 122 parameters
 
