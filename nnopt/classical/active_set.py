@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from nnopt.classical.constraints import Constraints, checked_system
+from nnopt.classical.constraints import Constraints, checked_system, exact_sum
 from nnopt.classical.projection import shortest_feasible
 from nnopt.core.descent import LineSearchMethod, unit_trial
 from nnopt.core.flat import FlatView, largest
@@ -26,7 +26,8 @@ class ActiveSet(LineSearchMethod):
 
     x is all parameters, flattened and joined in their order; those of a group that is added later are free. B is
     a dense BFGS matrix, kept positive definite by Powell's damping. An active-set method solves the quadratic
-    program, and the search stays inside the constraints. An infeasible start is moved to the nearest feasible
+    program, and the search stays inside the constraints: exactly for bounds on one variable, and up to rounding
+    for the others. An infeasible start is moved to the nearest feasible
     point before the closure is called; if there is none, ``step`` raises.
 
     ``tolerance_grad`` applies to ``stats["kkt_residual"]``: the largest element of g − Aᵀλ − A_eqᵀμ, or the
@@ -83,7 +84,11 @@ class ActiveSet(LineSearchMethod):
         if (trained := whole.mask([param.requires_grad for param in whole.params])) is not None:
             rows, bounds = rows[:, trained.cpu() > 0], bounds - rows @ _wide(whole.read() * (1 - trained))
         self._constraints = Constraints(rows, bounds, equalities, objective.flat.eps)
-        return objective.evaluate(self._constraints.nearest_feasible(_wide(x)).to(x))
+        self._box = self._constraints.box(x)
+        return objective.evaluate(self._constraints.nearest_feasible(_wide(x)).to(x).clamp(*self._box))
+
+    def _moved(self, point: Point, step: Tensor) -> Tensor:
+        return exact_sum(point.x, step, torch.finfo(step.dtype).eps).clamp_(*self._box)
 
     def _status_at(self, point: Point) -> Status:
         if not point.finite:
@@ -96,7 +101,7 @@ class ActiveSet(LineSearchMethod):
         unexplained = largest(gradient - multipliers @ constraints.rows)
         self.stats["kkt_residual"] = max(unexplained, largest(constraints.violations(x)))
         self.stats["active_constraints"] = int((constraints.slacks(x) == 0).sum())
-        is_exact = unexplained <= 4 * constraints.eps * largest(gradient)
+        is_exact = unexplained <= 4 * constraints.eps * largest(gradient) and constraints.holds_at(x)
         if is_exact or self.stats["kkt_residual"] <= (self._options["tolerance_grad"] or 0):
             return Status.CONVERGED
         return Status.RUNNING

@@ -60,9 +60,7 @@ class ConjugateGradient(GradientMethod):
         if self._run and rule != "partan":
             size = norm(memory["gradient"])
             change = gradient - memory["gradient"] if rule == "polak-ribiere" else gradient
-            conjugate = point.masked(
-                self._heading.add(memory["direction"], alpha=(gradient / size).dot(change).item() / size)
-            )
+            conjugate = point.masked((gradient / size).dot(change) / size * memory["direction"] - gradient)
             if (gradient / size).dot(conjugate) < 0:
                 self._heading = conjugate
             else:

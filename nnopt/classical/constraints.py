@@ -38,6 +38,14 @@ def checked_system(names: tuple[str, str], matrix: Any, bounds: Any, size: int) 
     return matrix, bounds
 
 
+def exact_sum(x: Tensor, step: Tensor, eps: float) -> Tensor:
+    """x + step, with zeros where all that is left is rounding. Nothing else tells that a bound of 0 is reached."""
+    reached = x + step
+    if largest(reached) <= 64 * eps * largest(x):
+        return torch.zeros_like(x)
+    return reached.masked_fill_(reached.abs() <= 8 * eps * x.abs(), 0)
+
+
 class Constraints(NamedTuple):
     """rows·x ≥ bounds, the first rows being equalities. ``eps`` is the precision in which x is held."""
 
@@ -61,12 +69,29 @@ class Constraints(NamedTuple):
         shortfall = self.bounds - self.rows @ x
         return torch.cat([shortfall[: self.equalities].abs(), shortfall[self.equalities :].clamp_min(0)])
 
+    def holds_at(self, x: Tensor) -> bool:
+        return not (self.violations(x) > 4 * self.rounding(x)).any()
+
+    def box(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The bounds on single variables, rounded inward to this dtype."""
+        rows, bounds = self.rows[self.equalities :], self.bounds[self.equalities :]
+        single = rows.count_nonzero(1) == 1
+        rows, limits = rows[single], []
+        for sign in (1, -1):  # sign·x ≥ limit
+            candidates = torch.where(sign * rows > 0, bounds[single, None] / rows.abs(), -torch.inf)
+            exact = torch.cat([candidates, candidates.new_full((1, rows.shape[1]), -torch.inf)]).amax(0)
+            limit = exact.to(like.dtype)
+            limits.append(
+                sign * torch.where(limit < exact, limit.nextafter(limit.new_tensor(torch.inf)), limit)
+            )
+        return limits[0].to(like.device), limits[1].to(like.device)
+
     def nearest_feasible(self, x: Tensor) -> Tensor:
         """x itself if it is feasible up to rounding."""
         for _ in range(
             3
         ):  # from far away, one projection leaves an error of the size of the distance's rounding
-            if not (self.violations(x) > 4 * self.rounding(x)).any():
+            if self.holds_at(x):
                 break
             found = shortest_feasible(
                 self.rows, self.bounds - self.rows @ x, self.equalities, self.rounding(x)
@@ -76,7 +101,7 @@ class Constraints(NamedTuple):
                     "the constraints are infeasible: no point meets A x ≥ b and A_eq x = b_eq, with frozen "
                     "parameters at their values; check the signs, or drop a constraint"
                 )
-            x = x + found.vector
+            x = exact_sum(x, found.vector, torch.finfo(x.dtype).eps)
         return x
 
     def multipliers(self, x: Tensor, gradient: Tensor) -> Tensor:

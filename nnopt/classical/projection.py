@@ -57,11 +57,11 @@ def shortest_feasible(
             )
             full = violation / height**2 if height > _DEPENDENT else math.inf
             partial = limits.min().item() if active else math.inf
-            if full == math.inf and weights[new] == 0 and violation <= slacks[new] + _DEPENDENT * u.norm():
+            if (length := min(full, partial)) == math.inf:
+                if violation > slacks[new] + _DEPENDENT * u.norm():
+                    return None
                 waived.append(new)
                 break
-            if (length := min(full, partial)) == math.inf:
-                return None
             weights[indices] -= length * rates
             weights[new] += length
             if full < math.inf:

@@ -116,13 +116,15 @@ class TrustRegionNewton(ClosureMethod):
             if gain_ratio < 0.25:
                 radius = norm(step) / 4 / lr
             elif gain_ratio > 0.75 and found.on_boundary:
-                radius *= 2
+                radius = min(2 * radius, torch.finfo(x.dtype).max ** 0.4)
             # After a rejection, a step so short that neither the loss nor the slope shows it is no success.
             if gain_ratio > 0.1 and (not trials or end.value < start.value or end.slope > 0.9 * start.slope):
                 self._memory["radius"] = radius
                 self.stats.update(radius=radius, gain_ratio=gain_ratio, cg_iterations=found.iterations)
                 return trial
             radius = min(radius, norm(step) / 4 / lr)
+            if objective.remaining <= 1:  # the next step must not repeat these trials
+                self._memory["radius"] = radius
             trials.append((norm(step), -start.slope, trial.loss - point.loss if trial.finite else math.inf))
         return why_no_step(objective, point, trials)
 

@@ -8,12 +8,14 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from nnopt.core.derivatives import open_graphs
 from nnopt.core.flat import FlatView, largest, norm
 from nnopt.core.method import Group, Method, State
 from nnopt.core.objective import BudgetSpent, Objective, Point
 from nnopt.core.options import Check, integer, nonnegative, optional
+from nnopt.core.progress import Progress
 from nnopt.core.ranks import Ranks, check_process_group
 from nnopt.core.refusal import Refusal
 from nnopt.core.status import Status
@@ -109,6 +111,9 @@ class ClosureMethod(Method):
         check_process_group(self._process_group, name)
         self._check_groups(self.param_groups)
         params = self._all_params
+        if self._view is None and any(map(is_lazy, params)):
+            with torch.enable_grad():
+                closure()  # a lazy module gets its shapes in its first forward pass
         key = [(id(p), p.requires_grad, p.shape, p.dtype, p.device) for p in params]
         if self._view is None or self._view[0] != key:
             self._view = key, FlatView([param for param in params if param.requires_grad])
@@ -166,11 +171,16 @@ class ClosureMethod(Method):
                 self.status = self._status_at(point)
             if self.status is not Status.RUNNING:
                 return
-            is_idle = self._memory["idle"] >= self._patience(objective)
-            outcome = Status.STALLED if is_idle else self._iterate(objective, point)
+            progress = Progress(self._memory)
+            outcome = (
+                Status.STALLED
+                if progress.is_exhausted(self._sweep(objective))
+                else self._iterate(objective, point)
+            )
             point.curvature = None  # so that two are never held at once
             if isinstance(outcome, Status):
-                self.status = outcome
+                is_solved = outcome is Status.SEARCH_FAILED and progress.has_vanished(point, objective.eps)
+                self.status = Status.STALLED if is_solved else outcome
                 return
             before, point = point, outcome
             yield point
@@ -203,44 +213,25 @@ class ClosureMethod(Method):
             return Status.CONVERGED
         return Status.RUNNING
 
-    # Near a minimum the searches accept steps on the evidence of slopes, since losses differ only by
-    # rounding. Once the gradient is rounding too, that could go on for ever. So a run of iterations that
-    # lower neither the least loss nor the least gradient norm ends it.
-
-    def _patience(self, objective: Objective) -> float:
-        return 4 + self._sweep(objective) + self._memory["productive"] // 10
-
     def _resume_progress(self, point: Point) -> None:
-        """The records carry over only if this is the point and the loss at which the last step ended."""
-        memory = self._memory
-        if memory.get("last_loss") != point.loss or memory["last_gradient_norm"] not in (
-            None,
-            point.gradient_norm,
-        ):
+        if not (progress := Progress(self._memory)).continues_at(point):
             self._note_new_loss(point)
-            memory.update(
-                idle=0, slight=0, productive=0, least_loss=point.loss, least_gradient_norm=point.gradient_norm
-            )
-            memory.update(last_loss=point.loss, last_gradient_norm=point.gradient_norm)
+            progress.start(point)
+        progress.note_options(f"{float(self._options['lr'])} {self._options.get('line_search_fn')}")
 
     def _note_progress(self, objective: Objective, before: Point, point: Point) -> Status:
-        memory, step = self._memory, point.x - before.x
+        memory, step, change = self._memory, point.x - before.x, abs(point.loss - before.loss)
         self.stats["iterations"] += 1
         self.stats["step_length"] = norm(step)
+        # A plain step may go uphill, so there any clear change of the loss counts.
+        has_moved = not self._descends() and change > objective.eps**0.5 * abs(before.loss)
+        Progress(memory).note(point, objective.eps, point.is_earned, self._judges_by_gradient(), has_moved)
         # A second-order method finds the gradient in two ways, which differ by rounding.
-        gradient_norm = None if self._second_order else point.gradient_norm
-        # A plain step may go uphill, so any clear change of the loss counts.
-        progress = point.loss < memory["least_loss"] or (
-            abs(point.loss - before.loss) > objective.eps**0.5 * abs(before.loss) and not self._descends()
+        memory.update(
+            last_loss=point.loss, last_gradient_norm=None if self._second_order else point.gradient_norm
         )
-        memory["least_loss"] = min(memory["least_loss"], point.loss)
-        if self._judges_by_gradient() and point.gradient_norm < 0.999 * memory["least_gradient_norm"]:
-            progress, memory["least_gradient_norm"] = True, point.gradient_norm
-        memory["idle"] = 0 if progress else memory["idle"] + 1
-        memory["productive"] += progress
-        memory.update(last_loss=point.loss, last_gradient_norm=gradient_norm)
         tolerance = self._options.get("tolerance_change")
-        is_slight = tolerance and (abs(point.loss - before.loss) < tolerance or largest(step) <= tolerance)
+        is_slight = tolerance and (change < tolerance or largest(step) <= tolerance)
         memory["slight"] = memory["slight"] + 1 if is_slight else 0
         status = self._status_at(point)
         return Status.CONVERGED if memory["slight"] >= self._sweep(objective) else status
@@ -253,7 +244,7 @@ class ClosureMethod(Method):
         """Whether every accepted point comes with its gradient."""
         return True
 
-    def _sweep(self, objective: Objective) -> int:
+    def _sweep(self, objective: Objective) -> float:
         """The iterations that it takes to move every weight."""
         return 1
 

@@ -27,6 +27,9 @@ class LineSearchMethod(ClosureMethod):
         """The search starts at ``lr`` times this. It must not change when the loss is scaled."""
         return 1.0
 
+    def _moved(self, point: Point, step: Tensor) -> Tensor:
+        return point.x + step
+
     def _learn(self, before: Point, after: Point) -> None:
         """Take note of an accepted step."""
 
@@ -70,7 +73,7 @@ class LineSearchMethod(ClosureMethod):
         if search is None:
             if not math.isfinite(norm(direction)):
                 return Status.SEARCH_FAILED
-            reached = objective.evaluate(point.x.add(direction, alpha=min(lr, limit)))
+            reached = objective.evaluate(self._moved(point, min(lr, limit) * direction))
             return reached if reached.finite else Status.SEARCH_FAILED
         if not -math.inf < slope < 0:
             return Status.STALLED if math.isfinite(slope) else Status.SEARCH_FAILED
@@ -79,7 +82,7 @@ class LineSearchMethod(ClosureMethod):
         def evaluate(step: float) -> tuple[float, float]:
             for old in points.keys() - {line.best.step}:  # keeps the memory at a few vectors
                 del points[old]
-            x = point.x + (direction if step == 1 else step * direction)
+            x = self._moved(point, direction if step == 1 else step * direction)
             if not math.isfinite(norm(x)):
                 return math.inf, math.nan
             trial = points[step] = objective.evaluate(x)
@@ -90,10 +93,13 @@ class LineSearchMethod(ClosureMethod):
             return objective.flat.eps / 2 * ratios.min().item()
 
         line = Line(evaluate, point.loss, slope, objective.eps, objective.remaining, resolution, limit)
-        found = search.search(line, lr * self._first_trial(point, direction, slope))
+        first, retreat = lr * self._first_trial(point, direction, slope), self._memory["retreat"]
+        found = search.search(line, first * retreat)
+        self._memory["retreat"] = 1.0
         if found is not None:
             return points[found.step]
-        if objective.remaining <= 0:
+        if objective.remaining <= 0:  # the next step must not repeat these trials
+            self._memory["retreat"] = min(line.trials).step / first / 4 if line.trials else retreat
             raise BudgetSpent
         length = norm(direction)
         return why_no_step(

@@ -46,15 +46,15 @@ def truncated_cg(
         reach = _to_boundary(step, direction, radius) if radius < math.inf else math.inf
         on_boundary = reach <= length or (curvature <= 0 and reach < math.inf)
         length = reach if on_boundary else length
-        step.add_(direction, alpha=length)
+        step += length * direction
         decrease += length * (size * square - length * curvature / 2)
         if on_boundary or curvature <= 0:
             return ModelStep(step, decrease, iteration, on_boundary)
-        residual.sub_(image, alpha=square / curvature)
+        residual -= square / curvature * image
         previous, square = square, residual.dot(residual).item()
         if square <= tolerance**2:
             break
-        direction = residual.add(direction, alpha=square / previous)
+        direction = (square / previous * direction).add_(residual)
     return ModelStep(step, decrease, iteration)
 
 

@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
-from nnopt.core.options import Check, checked, refuse_misspellings
+from nnopt.core.options import Check, checked, number, refuse_misspellings
 from nnopt.core.step_wrapper import wrap_step
 
 Group = dict[str, Any]
@@ -65,7 +66,7 @@ class Method(Optimizer):
     def state_dict(self) -> dict[str, Any]:
         def add_shapes(_: Optimizer, saved: dict[str, Any]) -> None:
             for group, saved_group in zip(self.param_groups, saved["param_groups"]):
-                saved_group[_SHAPES_KEY] = [list(param.shape) for param in group["params"]]
+                saved_group[_SHAPES_KEY] = [None if is_lazy(p) else list(p.shape) for p in group["params"]]
 
         with self.register_state_dict_post_hook(add_shapes, prepend=True):
             return super().state_dict()
@@ -107,12 +108,15 @@ class Method(Optimizer):
             self._check_tag(saved_group)
             groups.append(self.defaults | copy.deepcopy(saved_group) | {"params": group["params"]})
             for shape, param in zip(groups[-1].pop(_SHAPES_KEY, ()), group["params"]):
-                if tuple(shape) != param.shape:
+                if shape is not None and not is_lazy(param) and tuple(shape) != param.shape:
                     raise ValueError(
                         f"the state is for a parameter of shape {tuple(shape)} where this optimizer has "
                         f"{tuple(param.shape)}; load it with the model that it belongs to"
                     )
+            lr = number("(-inf, inf)")("lr", groups[-1]["lr"])  # some of torch's schedulers end below 0
+            groups[-1]["lr"] = abs(lr)
             self._prepare_loaded_group(groups[-1])
+            groups[-1]["lr"] = lr
         self._check_groups(groups)
         return groups
 

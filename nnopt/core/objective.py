@@ -34,6 +34,8 @@ class Point:
     """Zero for parameters that the loss does not use here, which must stay put. None if it uses all."""
     curvature: Any = None
     """A second-order method's model at this point."""
+    is_earned: bool = True
+    """False if the step to it promised less than rounding, so that a lower loss is no sign of progress."""
 
     @property
     def gradient(self) -> Tensor:

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from nnopt.core.method import Group, State
 from nnopt.core.options import Check, flag, fraction, nonnegative, options_of
+from nnopt.core.refusal import Refusal
 from nnopt.first_order.base import FirstOrderMethod, unsupported
 from nnopt.first_order.batches import Batch
 from nnopt.first_order.kernels import adam_update
@@ -73,7 +74,7 @@ class Adam(FirstOrderMethod):
 
     def _start_state(self, state: State, grad: Tensor, group: Group) -> None:
         if grad.layout is not torch.strided:
-            raise RuntimeError(
+            raise Refusal(
                 f"{self._name()} does not take sparse gradients; use Momentum or torch.optim.SparseAdam for "
                 "that parameter, or build its layer with sparse=False"
             )

@@ -100,7 +100,8 @@ class FirstOrderMethod(Method):
         state = dict(saved)
         for name, value in saved.items():
             if isinstance(value, Tensor):
-                state[name] = value.clone() if name == "step" else self._buffer_copy(param, name, value)
+                is_number = name == "step" or value.dim() == 0 < param.dim()
+                state[name] = value.clone() if is_number else self._buffer_copy(param, name, value)
         return state
 
 

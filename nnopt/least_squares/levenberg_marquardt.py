@@ -144,10 +144,13 @@ class LevenbergMarquardt(LeastSquaresMethod):
                 memory["damping"] = rules.after_success(damping, gain_ratio)
                 memory["precise"] = was_singular or memory["damping"] < 6 * eps * weights**0.5
                 self.stats.update(gain_ratio=gain_ratio, cg_iterations=system.cg_iterations)
+                trial.is_earned = not is_unseen
                 return trial
             trials.append((lr * norm(step), promised, trial.loss - point.loss))
             # The growth quickens freely only while the damping is too small to shorten the step.
             is_felt = len(trials) > 1 and trials[-1][0] < trials[-2][0] / 2
             growth = min(growth, 8.0) if is_felt else growth
             damping, growth = damping * growth, 2 * growth
+            if objective.remaining <= 0:  # the next step must not repeat these trials
+                memory["damping"] = damping
         return why_no_step(objective, point, trials) if trials else Status.SEARCH_FAILED

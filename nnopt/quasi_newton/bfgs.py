@@ -59,7 +59,7 @@ class BFGS(QuasiNewtonMethod):
         s, y, s_norm, y_norm, cosine = pair
         ratio = s_norm / y_norm
         if not self._has_pairs():
-            self._memory["inverse"] = torch.diag(torch.full_like(s, ratio / cosine))
+            self._memory["inverse"] = torch.diag(torch.ones_like(s) * (ratio / cosine))
         # In the unit vectors s and y, the update is svᵀ + vsᵀ.
         image = self._memory["inverse"] @ y
         v = (s * ((ratio + y.dot(image).item() / cosine) / 2) - image) / cosine

@@ -16,11 +16,12 @@ _BLOCK_ELEMENTS = 2**23
 def curvature_pair(s: Tensor, y: Tensor) -> tuple[Tensor, Tensor, float, float, float] | None:
     """The unit vectors, ‖s‖, ‖y‖ and their cosine; or None unless sᵀy is positive beyond rounding."""
     s_norm, y_norm = norm(s), norm(y)
-    if not (0 < s_norm < math.inf and 0 < y_norm < math.inf):
+    limits = torch.finfo(s.dtype)
+    if not (0 < y_norm < math.inf and 0 < s_norm < limits.max * limits.eps * y_norm):
         return None
     s, y = s / s_norm, y / y_norm
     cosine = s.dot(y).item()
-    if not (cosine > 1e-6 or cosine > torch.finfo(s.dtype).eps * s.abs().dot(y.abs()).item()):
+    if not (cosine > 1e-6 or cosine > limits.eps * s.abs().dot(y.abs()).item()):
         return None
     return s, y, s_norm, y_norm, cosine
 

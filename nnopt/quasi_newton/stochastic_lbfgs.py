@@ -69,7 +69,11 @@ class StochasticLBFGS(ClosureMethod):
         point = objective.evaluate(objective.start)
         self.status = Status.RUNNING if point.finite else Status.NON_FINITE
         if point.finite:
-            self._memory.update(anchor=point.x, full_gradient=point.gradient)
+            memory = self._memory
+            has_risen = point.loss > memory.get("full_loss", math.inf) + objective.eps**0.5 * abs(point.loss)
+            pace = memory.get("pace", 1.0)
+            memory.update(anchor=point.x, full_gradient=point.gradient, full_loss=point.loss)
+            memory["pace"] = pace / 2 if has_risen else min(1.0, 1.2 * pace)
         return point.x.new_tensor(point.loss)
 
     @property
@@ -105,7 +109,7 @@ class StochasticLBFGS(ClosureMethod):
             self._learn(earlier, point, diagonal)
             memory.update(earlier=point.x, earlier_step=steps)
 
-        step = self._clipped_step(point, diagonal) * float(self._options["lr"])
+        step = self._clipped_step(point, diagonal) * (float(self._options["lr"]) * memory.get("pace", 1.0))
         if not math.isfinite(norm(step)):
             self._history.clear()
             return Status.NON_FINITE
@@ -141,9 +145,9 @@ class StochasticLBFGS(ClosureMethod):
         # One batch cannot tell that the whole loss is minimised.
         return Status.RUNNING if point.finite else Status.NON_FINITE
 
-    def _patience(self, objective: Objective) -> float:
+    def _sweep(self, objective: Objective) -> float:
         return math.inf
 
     def _more_stats(self) -> dict[str, float]:
-        names = [name for name in ("skipped_pairs", "trust") if name in self._memory]
+        names = [name for name in ("skipped_pairs", "trust", "pace") if name in self._memory]
         return {"pairs": len(self._history)} | {name: self._memory[name] for name in names}

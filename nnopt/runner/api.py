@@ -1,20 +1,18 @@
 """`train` and `compare`."""
 
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from nnopt.core.randomness import seed_all, seeded
-from nnopt.runner import storage
 from nnopt.runner.errors import RunnerError, choose
 from nnopt.runner.figure import save_comparison
 from nnopt.runner.optimizers import OPTIMIZERS
 from nnopt.runner.problem import Problem
 from nnopt.runner.problems import load_problem
-from nnopt.runner.recipe import check_option_keys, make_stages, parts_of
+from nnopt.runner.recipe import check_option_keys, make_stages, parts_of, unclaimed_flags
 from nnopt.runner.result import Result
+from nnopt.runner.resuming import folder_for
 from nnopt.runner.run import Run
 from nnopt.runner.settings import Settings
 from nnopt.runner.sweep import Sweep
@@ -36,7 +34,8 @@ def compare(problem: Source, optimizers: Sequence[str] | str | None = None, **se
 
     Args:
         problem: a built-in name, ``"file.py:function"``, a function that returns a `Problem`, or a `Problem`.
-            The seed decides the initial weights, except of a `Problem` that is already built.
+            The seed decides the initial weights, except of a `Problem` that is already built. Its model is trained
+            in place, and is left as the last run left it.
         optimizers: names, as ``nnopt list`` shows them. By default, those that suit the problem.
             ``"adam:20+lm"`` is one run in stages: 20 epochs of Adam, then LM.
         settings: the command's flags, with underscores: ``epochs``, ``seconds``, ``seed``, ``lr``, ``out`` and
@@ -50,27 +49,33 @@ def compare(problem: Source, optimizers: Sequence[str] | str | None = None, **se
         tasks = [
             _task(problem, replace(chosen, seed=chosen.seed + i, device=device)) for i in range(chosen.seeds)
         ]
-        task, out = tasks[0], Path(chosen.out).expanduser()
+        task = tasks[0]
         names = names or _names(task.problem.optimizers or _suited(task))
-        check_option_keys(
-            chosen.options, [*dict.fromkeys(part for name in names for part, _ in parts_of(name))]
-        )
+        parts = [*dict.fromkeys(part for name in names for part, _ in parts_of(name))]
+        check_option_keys(chosen.options, parts)
         for name in task.problem.options:
             choose("optimizer in the problem's options:", name, OPTIMIZERS)
-        sweeps = {name: Sweep(name, task, len(names) == 1) for name in names}
+        unclaimed = unclaimed_flags(parts, task.problem)
+        sweeps = {name: Sweep(name, task, unclaimed) for name in names}
+        if chosen.sweep and not any(sweep.rates for sweep in sweeps.values()):
+            raise RunnerError(
+                "--sweep tunes first-order methods, and there is none here; the others find their own scale"
+            )
 
         def runs_of(name: str, rate: float | None = None) -> list[Run]:
             labels = [name] if len(tasks) == 1 else [f"{name}-seed{each.settings.seed}" for each in tasks]
             return [
-                Run(each, name, make_stages(name, each, len(sweeps) == 1, rate), label, sweeps[name].rates)
+                Run(each, name, make_stages(name, each, unclaimed, rate), label, sweeps[name].rates)
                 for each, label in zip(tasks, labels)
             ]
 
         known = [run for name in names for run in sweeps[name].runs or runs_of(name)]
-        folder = task.world.first(
-            lambda: (chosen.resume and _folder_to_resume(out, known)) or storage.new_folder(out, task.name)
-        )
-        results = [run.execute(folder) for name in names for run in runs_of(name, sweeps[name].best(folder))]
+        folder, limits = task.world.first(lambda: folder_for(known, list(sweeps), chosen))
+        results = [
+            run.execute(folder, limits)
+            for name in names
+            for run in runs_of(name, sweeps[name].best(folder, limits))
+        ]
         if len(results) > 1:
             task.world.first(lambda: save_comparison(results, folder))
         return results
@@ -94,26 +99,3 @@ def _names(optimizers: Sequence[str] | str) -> list[str]:
 def _suited(task: Task) -> list[str]:
     parameters = sum(param.numel() for param in task.parameters())
     return [name for name, entry in OPTIMIZERS.items() if entry.suits(parameters, task.size)]
-
-
-def _folder_to_resume(out: Path, runs: Sequence[Run]) -> Path | None:
-    """The newest folder whose checkpoints belong to these runs."""
-    refusals = []
-    for folder in storage.earlier_folders(out, runs[0].task.name).values():
-        mismatches = {
-            run.folder_in(folder): run.mismatch(checkpoint)
-            for run in runs
-            if (checkpoint := storage.load_checkpoint(run.folder_in(folder)))
-        }
-        if mismatches and not any(mismatches.values()):
-            return folder
-        refusals += [f"{path / storage.CHECKPOINT}: {how}" for path, how in mismatches.items() if how]
-    if refusals:
-        raise RunnerError(
-            f"cannot resume {refusals[0]}. Repeat that run's options, or leave out --resume to start a new run"
-        )
-    print(
-        f"nnopt: there is no checkpoint of this run in {out}, so it starts from the beginning",
-        file=sys.stderr,
-    )
-    return None

@@ -168,8 +168,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         _list() if command == "list" else parser.print_help()
         return 0
     except RunnerError as error:
-        if is_first_rank():
-            print(f"nnopt: {error}", file=sys.stderr)
+        if not error.is_relayed:
+            print(f"nnopt{'' if is_first_rank() else ', on another rank'}: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("nnopt: interrupted. To go on, repeat the command with --resume.", file=sys.stderr)

@@ -35,7 +35,10 @@ class Split:
                 raise RunnerError(
                     f"{name} must be (inputs, targets) of one length, got the lengths {lengths}"
                 )
-            self._tensors = [placed(torch.as_tensor(t), device, dtype) for t in source]
+            self._tensors = [
+                placed(t if isinstance(t, Tensor) else torch.from_numpy(t.copy()), device, dtype)
+                for t in source
+            ]
         elif isinstance(source, DataLoader | IterableDataset | Tensor | np.ndarray | dict | str) or not (
             hasattr(source, "__len__") and hasattr(source, "__getitem__")
         ):

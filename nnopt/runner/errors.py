@@ -10,6 +10,9 @@ from types import ModuleType
 class RunnerError(Exception):
     """A bad name, option, file or folder. The message says what to do."""
 
+    is_relayed = False
+    """Whether another rank raised it, and reports it."""
+
 
 def choose(kind: str, name: str, choices: Collection[str]) -> str:
     if name not in choices:

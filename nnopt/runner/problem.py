@@ -49,6 +49,19 @@ class Problem:
             raise RunnerError(
                 f"the problem's loss must be a function such as F.mse_loss or nn.MSELoss(), got {self.loss!r}"
             )
+        own = {id(param) for param in self.model.parameters()}
+        if isinstance(self.loss, nn.Module) and any(
+            p.requires_grad and id(p) not in own for p in self.loss.parameters()
+        ):
+            raise RunnerError(
+                "only the model's parameters are trained; move those of the loss into it, or freeze them"
+            )
+        if not (
+            isinstance(self.options, Mapping) and all(isinstance(o, Mapping) for o in self.options.values())
+        ):
+            raise RunnerError(
+                f'the problem\'s options must be like {{"adam": {{"lr": 0.01}}}}, got {self.options!r}'
+            )
         if self.train is None and self.test is not None:
             raise RunnerError("the problem has test data but no train data; give both, or give error instead")
         if self.train is not None and len(self.points):

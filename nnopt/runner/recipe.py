@@ -2,10 +2,11 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
@@ -13,6 +14,7 @@ from nnopt.core.closure_method import ClosureMethod
 from nnopt.core.options import flag, integer
 from nnopt.runner.errors import RunnerError, bad_values, choose
 from nnopt.runner.optimizers import OPTIMIZERS
+from nnopt.runner.problem import Problem
 from nnopt.runner.task import Task
 from nnopt.schedules import HalvingLR, HarmonicLR
 
@@ -103,11 +105,23 @@ def parts_of(name: str) -> list[tuple[str, int | None]]:
     return parts
 
 
-def make_stages(name: str, task: Task, is_alone: bool, first_lr: float | None = None) -> list[Recipe]:
+def _claims(name: str, problem: Problem) -> set[str]:
+    entry = OPTIMIZERS[name]
+    has_batches = not entry.full_batch or "batch_size" in problem.options.get(name, {})
+    needs = {"lr": entry.has_stepsize, "schedule": not entry.full_batch, "batch_size": has_batches}
+    return {key for key, is_needed in needs.items() if is_needed}
+
+
+def unclaimed_flags(names: Sequence[str], problem: Problem) -> set[str]:
+    """``lr``, ``schedule`` and ``batch_size`` reach the optimizers that need them. If none does, they reach all."""
+    return {"lr", "schedule", "batch_size"}.difference(*(_claims(name, problem) for name in names))
+
+
+def make_stages(
+    name: str, task: Task, unclaimed: Collection[str], first_lr: float | None = None
+) -> list[Recipe]:
     parts = parts_of(name)
-    stages = [
-        replace(_recipe(part, task, is_alone and len(parts) == 1), epochs=epochs) for part, epochs in parts
-    ]
+    stages = [replace(_recipe(part, task, unclaimed), epochs=epochs) for part, epochs in parts]
     if first_lr is not None:
         stages[0].options["lr"] = first_lr
     if (task.settings.epochs or math.inf) <= sum(epochs or 0 for _, epochs in parts):
@@ -117,12 +131,8 @@ def make_stages(name: str, task: Task, is_alone: bool, first_lr: float | None = 
     return stages
 
 
-def _recipe(name: str, task: Task, is_alone: bool) -> Recipe:
-    """Later sources win: the runner's defaults, the problem's, the settings, then options given by name.
-
-    Among several optimizers or stages, the settings ``lr``, ``schedule`` and ``batch_size`` reach only those
-    that need them.
-    """
+def _recipe(name: str, task: Task, unclaimed: Collection[str]) -> Recipe:
+    """Later sources win: the runner's defaults, the problem's, the settings, then options given by name."""
     entry, problem, settings = OPTIMIZERS[name], task.problem, task.settings
     known = option_names(name)
     options: dict[str, Any] = {
@@ -132,13 +142,16 @@ def _recipe(name: str, task: Task, is_alone: bool) -> Recipe:
     options |= entry.defaults
     options |= {key: value for key, value in problem.options.get(entry.like or "", {}).items() if key == "lr"}
     options |= problem.options.get(name, {})
-    needs = {"lr": entry.has_stepsize, "schedule": not entry.full_batch, "batch_size": options["batch_size"]}
-    flags = {key: getattr(settings, key) for key, is_needed in needs.items() if is_needed or is_alone}
+    flags = {key: getattr(settings, key) for key in sorted(_claims(name, problem).union(unclaimed))}
     options |= {key: value for key, value in flags.items() if value is not None}
     options |= {key: value for key, value in settings.options.items() if key in known}
     options |= _owned_by(name, settings.options)
     for key in options:
         choose(f"option of {name}:", key, known)
+    # torch's optimizers would carry numpy's numbers into a checkpoint, which could then not be read safely.
+    options = {
+        key: value.item() if isinstance(value, np.generic) else value for key, value in options.items()
+    }
 
     with bad_values(name):
         batch_size = options.pop("batch_size")
@@ -148,7 +161,7 @@ def _recipe(name: str, task: Task, is_alone: bool) -> Recipe:
     if "cycle_length" in known:
         options.setdefault("cycle_length", steps if steps > 1 else None)
     schedule = choose("schedule", str(options.pop("schedule")), SCHEDULES)
-    is_exempt = entry.full_batch and schedule == "constant" and not is_alone
+    is_exempt = schedule == "constant" and "schedule" not in flags
     schedule_options = {} if is_exempt else _owned_by("schedule", settings.options)
     for key in schedule_options:
         if not SCHEDULES[schedule][1]:

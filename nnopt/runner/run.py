@@ -22,6 +22,9 @@ from nnopt.runner.trainer import Budget, Trainer
 _BLOWN_UP = 100  # a final loss of this many times the first is a divergence, although it is finite
 _SAVING_SHARE = 0.05  # checkpoints are spaced out so as to take at most this share of the time
 
+Limits = tuple[int | None, float | None]
+"""The epochs and the seconds that were asked for."""
+
 
 class Run:
     """``label`` names its folder. ``rates`` are those of the sweep that chose its stepsize."""
@@ -33,10 +36,10 @@ class Run:
         stages: Sequence[Recipe],
         label: str,
         rates: Sequence[float] = (),
-        logged: bool = True,
+        is_trial: bool = False,
     ) -> None:
         self.task, self.name, self._stages, self._label = task, name, stages, label
-        settings, self._logged = task.settings, logged and task.world.index == 0
+        settings, self._is_trial = task.settings, is_trial
         given = {
             "problem": task.name,
             "optimizer": name,
@@ -59,38 +62,39 @@ class Run:
     def folder_in(self, parent: Path) -> Path:
         return parent / storage.slug(self._label)
 
-    def _budget(self, checkpoint: dict[str, Any] | None) -> Budget:
-        settings = self.task.settings
-        if settings.epochs or settings.seconds:
-            return Budget(settings.epochs, settings.seconds)
+    def _budget(self, limits: Limits) -> Budget:
         epochs = self.task.problem.epochs + sum(recipe.epochs or 0 for recipe in self._stages)
-        return Budget(**checkpoint["budget"]) if checkpoint else Budget(epochs, None)
+        return Budget(*limits) if any(limits) else Budget(epochs, None)
 
-    def mismatch(self, checkpoint: dict[str, Any]) -> str:
+    def mismatch(self, checkpoint: dict[str, Any], limits: Limits) -> str:
         """How a checkpoint differs from this run, or "" if it can be resumed."""
         saved, wanted = dict(checkpoint["identity"]), dict(self.identity)
+        budget, progress = self._budget(limits), checkpoint["progress"]
         shares_budget = any(not recipe.epochs for recipe in self._stages[:-1])
-        if shares_budget or self._stages[-1].schedule == "cosine":  # other runs can be given a longer budget
-            saved |= checkpoint["budget"]
-            wanted |= vars(self._budget(checkpoint))
+        is_fixed = self._is_trial or shares_budget or self._stages[-1].schedule == "cosine"
+        is_past = progress["epoch"] > (budget.epochs or math.inf) or progress["seconds"] > (
+            budget.seconds or math.inf
+        )
+        if is_fixed or is_past:  # other runs can be given a longer budget
+            saved, wanted = saved | checkpoint["budget"], wanted | vars(budget)
         differences = [
             f"{key} was {saved.get(key)} and is now {wanted.get(key)}"
             for key in saved | wanted
             if saved.get(key) != wanted.get(key)
         ]
-        then, now = checkpoint["progress"]["history"][0]["loss/train"], self.task.initial_scores["loss/train"]
+        then, now = progress["history"][0]["loss/train"], self.task.initial_scores["loss/train"]
         if not differences and math.isfinite(then) and not math.isclose(then, now, rel_tol=1e-5):
             differences.append(
                 f"the model, data or loss changed (the first loss was {then:g} and is now {now:g})"
             )
         return "; ".join(differences)
 
-    def execute(self, parent: Path) -> Result:
+    def execute(self, parent: Path, limits: Limits) -> Result:
         folder, world = self.folder_in(parent), self.task.world
         checkpoint = world.first(lambda: storage.load_checkpoint(folder))
-        if checkpoint and (how := self.mismatch(checkpoint)):
+        if checkpoint and (how := self.mismatch(checkpoint, limits)):
             raise RunnerError(f"cannot resume {folder}: {how}. Leave out --resume to start a new run")
-        trainer = Trainer(self.task, self._stages, self._budget(checkpoint))
+        trainer = Trainer(self.task, self._stages, self._budget(limits))
         trainer.warm_up()
         trainer.restart()
         if checkpoint:
@@ -99,14 +103,14 @@ class Run:
             trainer.record()
             self._save(trainer, folder)
         progress = trainer.progress
-        board = Board(folder, self._logged)
+        board = Board(folder, not self._is_trial)
         world.first(lambda: board.open(self.identity, progress.history, progress.started_at))
         self._loop(trainer, folder, board)
         if progress.block:  # after the last checkpoint, so that a longer run can complete this epoch
             world.first(partial(board.add, trainer.record()))
         result = self._result(trainer, folder)
         with trainer.at_iterate():
-            world.first(lambda: storage.save(folder / "weights.pt", self.task.model.state_dict()))
+            world.first(lambda: storage.save(folder / "weights.pt", self.task.weights()))
         world.first(result.save)
         return result
 
@@ -148,11 +152,12 @@ class Run:
         progress = trainer.progress
         first, last = progress.history[0], progress.history[-1]
         blown_up = last["loss/train"] > _BLOWN_UP * abs(first["loss/train"]) > 0
+        missed = f"the run ended before its stage {self._stages[-1].name} began"
         return Result(
             problem=self.task.name,
             optimizer=self.name,
             status="diverged" if blown_up else progress.stopped or "finished",
-            message=progress.message,
+            message=progress.message or (missed if progress.stage < len(self._stages) - 1 else ""),
             train_loss=last["loss/train"],
             test_loss=last.get("loss/test"),
             test_accuracy=last.get("accuracy/test"),

@@ -15,7 +15,7 @@ DTYPES = {"float32": torch.float32, "float64": torch.float64, "bfloat16": torch.
 def _rates(name: str, value: Any) -> bool | list[float]:
     if isinstance(value, bool):
         return value
-    if not isinstance(value, list | tuple) or not value:
+    if isinstance(value, str) or not hasattr(value, "__len__") or not len(value):
         raise ValueError(f"{name} must be True or a list of stepsizes, got {value!r}")
     return [float(positive(name, rate)) for rate in value]
 

@@ -25,7 +25,11 @@ def _cell(runs: Sequence[Result], name: str, style: str, shows_spread: bool) -> 
     if len(values) < 2:
         return format(values[0], style) if values else "-"
     values = sorted(math.inf if math.isnan(value) else value for value in values)
-    spread = f" ±{(values[-1] - values[0]) / 2:{'.1%' if '%' in style else '.0e'}}" if shows_spread else ""
+    spread = (
+        f" ±{(values[-1] - values[0]) / 2:{'.1%' if '%' in style else '.0e'}}"
+        if shows_spread and values[-1] < math.inf
+        else ""
+    )
     return format(statistics.median(values), style) + spread
 
 
@@ -37,7 +41,7 @@ def _status(runs: Sequence[Result]) -> str:
 def _notes(name: str, runs: Sequence[Result]) -> list[str]:
     notes = [*dict.fromkeys(f"{name}: {run.message}" for run in runs if run.message)]
     rates, lr = runs[0].settings.get("sweep", ()), runs[0].settings.get("lr")
-    if len(rates) > 1 and lr in (rates[0], rates[-1]):
+    if len(rates) > 1 and runs[0].status != "diverged" and lr in (rates[0], rates[-1]):
         notes.append(f"{name}: the best lr, {lr:g}, is at the end of the sweep; a wider one may do better")
     return notes
 

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nnopt.core.graph import kind
 from nnopt.core.randomness import seeded
 from nnopt.runner.data import Split, blocks_of, epoch_blocks, placed
 from nnopt.runner.errors import RunnerError
@@ -17,6 +18,7 @@ from nnopt.runner.world import World
 
 # A split with more samples than the first is scored on a fixed sample of the second.
 _LARGE_SPLIT, _SAMPLE = 20_000, 10_000
+_THRESHOLDS = {"BinaryCrossEntropyWithLogits": 0.0, "BinaryCrossEntropy": 0.5}
 
 Block = Tensor | None
 """The indices of a step's training samples; None in a problem without data."""
@@ -37,7 +39,10 @@ class Task:
             for split, source in (("train", problem.train), ("test", problem.test))
         )
         self._points = [placed(torch.as_tensor(points), device, self.dtype) for points in problem.points]
-        self.initial_scores = self.scores()  # this also gives lazy modules their weights
+        if self.world.count > 1:  # a model that was built before the seed was set differs between the ranks
+            self.scores()
+            self.model.load_state_dict(self.world.first(self.model.state_dict))
+        self.initial_scores = self.world.first(self.scores)  # this also gives lazy modules their weights
         self._initial_weights = copy.deepcopy(self.model.state_dict())
         self._own_points = self._share_of_points()
 
@@ -77,7 +82,7 @@ class Task:
         )
         task._error = None
         task.reset()
-        task.initial_scores = task.scores()
+        task.initial_scores = task.world.first(task.scores)
         return task
 
     @property
@@ -86,6 +91,10 @@ class Task:
 
     def parameters(self) -> list[Tensor]:
         return [param for param in self.model.parameters() if param.requires_grad]
+
+    def weights(self) -> dict[str, Any]:
+        """Under the names that the model has without ``torch.compile``."""
+        return {name.replace("_orig_mod.", ""): value for name, value in self.model.state_dict().items()}
 
     def reset(self) -> None:
         self.model.load_state_dict(self._initial_weights)
@@ -140,8 +149,11 @@ class Task:
             *inputs, targets = split[chunk]
             # Gradients stay on, for a model that differentiates with respect to its inputs.
             outputs = self.model(*inputs)
-            parts = {"loss": _scalar(self.problem.loss(outputs, targets)).item() * len(chunk)}
-            for name, value in (parts | _agreement(outputs, targets)).items():
+            loss = _scalar(self.problem.loss(outputs, targets))
+            for name, value in {
+                "loss": loss.item() * len(chunk),
+                **_agreement(outputs, targets, loss),
+            }.items():
                 sums[name] = sums.get(name, 0.0) + value
         scores = {"loss": sums["loss"] / len(indices)}
         if "labels" in sums:
@@ -151,9 +163,13 @@ class Task:
         return scores
 
 
-def _agreement(outputs: Any, targets: Any) -> dict[str, float]:
+def _agreement(outputs: Any, targets: Any, loss: Tensor) -> dict[str, float]:
     if not (isinstance(outputs, Tensor) and isinstance(targets, Tensor)):
         return {}
+    threshold = _THRESHOLDS.get(kind(loss.grad_fn)) if loss.grad_fn else None
+    if threshold is not None and outputs.numel() == targets.numel():
+        correct = (outputs.flatten() > threshold) == (targets.flatten() > 0.5)
+        return {"correct": correct.sum().item(), "labels": len(correct)}
     if outputs.shape == targets.shape:
         return {
             "squared_error": (outputs - targets).abs().square().sum().item(),
@@ -167,5 +183,8 @@ def _agreement(outputs: Any, targets: Any) -> dict[str, float]:
 def _scalar(loss: Any) -> Tensor:
     if not isinstance(loss, Tensor) or loss.numel() != 1:
         got = f"a tensor of shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
-        raise RunnerError(f"the problem's loss must return a tensor with one number, the mean; got {got}")
+        raise RunnerError(
+            f"the problem's loss must return a tensor with one number, the mean; got {got}. "
+            "For residuals r, return r.square().mean()"
+        )
     return loss

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from nnopt import Status, frozen_statistics
 from nnopt.core.closure_method import ClosureMethod
-from nnopt.core.randomness import generator_states, restore_generators, seed_all
+from nnopt.core.randomness import advanced, generator_states, restore_generators, seed_all
 from nnopt.core.refusal import Refusal
 from nnopt.runner.recipe import Recipe
 from nnopt.runner.task import Block, Task
@@ -109,13 +109,18 @@ class Trainer:
         progress, start = self.progress, time.perf_counter()
         if progress.block == 0 or not self._blocks:
             self._blocks = self.task.blocks(progress.epoch, self.recipe.batch_size)
+        may_end = isinstance(self.optimizer, ClosureMethod) and self.recipe.batch_size == self.task.size
+        generators = generator_states([self.task.settings.device]) if may_end else {}
         try:
             status = self._optimize(self._blocks[progress.block])
         except Refusal as refusal:
             progress.stopped, progress.message = "refused", str(refusal)
             return
-        # On a minibatch, "converged" and the like speak only of that batch.
-        progress.ended = status != Status.RUNNING and self.recipe.batch_size == self.task.size
+        # On a minibatch, or with random numbers in the loss, "stalled" and the like speak only of that draw.
+        progress.ended = may_end and status != Status.RUNNING
+        if progress.ended:
+            has_drawn = bool(advanced(generators, generator_states([self.task.settings.device])))
+            progress.ended = not self.task.world.totals([has_drawn])[0]
         if status == "diverged" or (progress.ended and progress.stage == len(self._stages) - 1):
             progress.stopped = status
         progress.steps += 1

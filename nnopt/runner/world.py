@@ -33,6 +33,7 @@ class World(Ranks):
                 outcome[1] = error
         dist.broadcast_object_list(outcome, 0)
         if outcome[1] is not None:
+            outcome[1].is_relayed = self.index > 0
             raise outcome[1]
         return outcome[0]
 

@@ -19,7 +19,7 @@ def solve(f, start, *constraints, dtype=torch.float64, **options):
     return x.detach(), optimizer, torch.stack(seen).double().numpy()
 
 
-@settings(max_examples=60)
+@settings(max_examples=120)
 @given(st.integers(1, 7), st.integers(1, 12), st.integers(0, 2), st.booleans(), st.integers(0, 10**6))
 def test_random_convex_programs_agree_with_scipy(n, m, equalities, degenerate, seed):
     random = np.random.default_rng(seed)
@@ -59,6 +59,29 @@ def test_random_convex_programs_agree_with_scipy(n, m, equalities, degenerate, s
         q @ x + c, multipliers @ a + optimizer.equality_multipliers.numpy() @ a_eq, rtol=0, atol=1e-8
     )
     assert not reference.success or np.allclose(x, reference.x, atol=1e-5)
+
+
+def test_a_program_whose_solver_passes_through_a_vertex():
+    target = torch.tensor([2.0, 1])
+    x = solve(lambda x: (x - target).square().sum(), [0, 0], [[-3, 1], [1, -3], [-2, -3]], [0, -2, -3])[0]
+    assert x.tolist() == pytest.approx([0.25, 0.75])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_loss_that_ends_at_the_bounds_is_never_called_outside(dtype, seed):
+    torch.manual_seed(seed)
+    target, simplex = torch.randn(6, dtype=dtype), (torch.eye(6), [0] * 6, [[1] * 6], [1])
+    _, optimizer, seen = solve(
+        lambda x: (x**1.5 + (x - target) ** 2).sum(), torch.randn(6), *simplex, dtype=dtype
+    )
+    assert seen.min() >= 0 and optimizer.stats["kkt_residual"] < 1e-3
+
+
+@pytest.mark.parametrize("start", [(-0.3, -0.7), (0.3, 0.7)])
+def test_the_multipliers_at_the_origin(start):
+    optimizer = solve(lambda x: (x + 1).square().sum(), start, [[1, 2], [2, 1]], [0, 0])[1]
+    assert optimizer.multipliers.tolist() == pytest.approx([2 / 3, 2 / 3])
 
 
 def test_beales_program_does_not_cycle():

@@ -199,6 +199,42 @@ def test_a_status_never_latches(method):
         same(x.detach(), torch.full_like(x, target), 1e-7)
 
 
+@over(lambda method: "line_search_fn" in method([variable(0.0)]).defaults)
+def test_steps_too_short_to_show_do_not_stop_later_ones(method):
+    x = variable(3.0, 4.0, dtype=torch.float32)
+    optimizer = method([x], lr=1e-9, max_iter=20, line_search_fn=None)
+    optimizer.step(lambda: (x - 1).square().sum())
+    assert optimizer.status == "stalled"
+    optimizer.param_groups[0].update(lr=1, line_search_fn="wolfe")
+    assert nnopt.minimize(optimizer, lambda: (x - 1).square().sum()).loss < 1e-10
+
+
+@deterministic
+def test_a_tight_max_eval_is_no_dead_end(method):
+    x, losses = variable(-1.2, 1.0), []
+    optimizer = method([x], max_eval=3)
+    for _ in range(3):
+        descend(optimizer, lambda: rosenbrock(x), 15)
+        losses.append(rosenbrock(x).item())
+    assert losses[2] < losses[1] < losses[0] or losses[2] < 1e-20
+
+
+@over(lambda method: method.closure and not method.stochastic and not method.slow)
+def test_a_loss_that_vanishes_is_solved_and_ends(method):
+    model, x = network(torch.float32), data(torch.float32)[0]
+    loss = lambda: F.binary_cross_entropy_with_logits(model(x), (x[:, :2] > 0).float())  # noqa: E731
+    outcome = nnopt.minimize(method(model.parameters()), loss, 600)
+    assert outcome.status in ("converged", "stalled") or outcome.loss > 1e-7
+
+
+@over(lambda method: method.cls is not nnopt.ActiveSet)  # its constraints need the shapes at once
+def test_a_lazy_module_trains(method):
+    model = nn.LazyLinear(2, dtype=torch.float64)
+    (optimizer := method(model.parameters())).load_state_dict(optimizer.state_dict())
+    first = optimizer.step(closure_of(optimizer, mse(model)))
+    assert mse(model)() < first
+
+
 @deterministic
 def test_a_tolerance_is_absolute(method):
     x = variable(1.0, 2.0)

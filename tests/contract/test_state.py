@@ -78,6 +78,14 @@ def test_loading_rewinds_an_optimizer_that_has_moved_on(method):
     assert torch.equal(fit(model, optimizer, 3), expected)
 
 
+@every_method
+def test_the_slightly_negative_lr_that_a_scheduler_leaves_is_loaded(method):
+    optimizer, second = method(network().parameters()), method(network().parameters())
+    optimizer.param_groups[0]["lr"] = -1e-4  # as after the last step of a linear OneCycleLR
+    second.load_state_dict(optimizer.state_dict())
+    assert second.param_groups[0]["lr"] == -1e-4
+
+
 def wrong_state(method, fault):
     model = network()
     if fault == "shapes":

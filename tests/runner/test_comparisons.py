@@ -115,3 +115,26 @@ def test_the_reference_solution_satisfies_burgers_equation():
     torch.testing.assert_close(
         burgers_solution(points * torch.tensor([1, 0])), -(torch.pi * points[:, 0]).sin()
     )
+
+
+def test_a_flag_reaches_those_that_need_it_or_else_all(tmp_path):
+    def rates(names):
+        return [result.history[0]["lr"] for result in compare(wave, names, lr=0.5, epochs=1, out=tmp_path)]
+
+    assert (rates("adam,lm"), rates("lbfgs,lm")) == ([0.5, 1], [0.5, 0.5])
+
+
+def test_a_stall_on_one_draw_of_points_does_not_end_the_run(tmp_path):
+    def resampled():
+        return Problem(
+            nn.Linear(1, 1), lambda model: (model(torch.rand(1, 1)) - torch.rand(1)).square().sum()
+        )
+
+    assert train(resampled, "lbfgs", epochs=4, out=tmp_path).epochs == 4
+
+
+def test_binary_classification_is_scored_by_accuracy(tmp_path):
+    x = torch.randn(50, 2)
+    data = x, (x[:, :1] > 0).float()
+    result = train(Problem(nn.Linear(2, 1), nn.BCEWithLogitsLoss(), data, data), "lm", out=tmp_path)
+    assert (result.test_accuracy, result.test_error) == (1, None)

@@ -92,3 +92,20 @@ def test_a_full_disk_is_explained_and_the_last_checkpoint_survives(tmp_path, mon
     monkeypatch.undo()
     assert torch.load(tmp_path / "problem-002/adam/checkpoint.pt")["progress"]["steps"] == 7
     assert torch.equal(weights(train(faulty(), resume=True, out=tmp_path).folder), weights(expected.folder))
+
+
+def test_resuming_keeps_to_the_commands_folder_and_budget(tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        compare(faulty(9, crash), "adam,momentum", epochs=5, out=tmp_path)
+    train(faulty(), "adam", epochs=7, out=tmp_path)
+    results = compare(faulty(), "adam,momentum", resume=True, out=tmp_path)
+    assert [(result.folder.parent.name, result.epochs) for result in results] == [("problem-001", 5)] * 2
+    with pytest.raises(RunnerError, match="epochs was 5 and is now 2"):
+        compare(faulty(), "adam,momentum", epochs=2, resume=True, out=tmp_path)
+
+
+def test_a_sweep_cannot_be_extended_and_stays_whole(tmp_path):
+    first = train(toy, sweep=[0.01, 0.1], epochs=1, out=tmp_path)
+    with pytest.raises(RunnerError, match="epochs was 1 and is now 3"):
+        train(toy, sweep=[0.01, 0.1], epochs=3, resume=True, out=tmp_path)
+    assert train(toy, sweep=[0.01, 0.1], resume=True, out=tmp_path) == first
