@@ -119,7 +119,7 @@ def to_accuracy() -> None:
         "torch LBFGS": partial(
             torch.optim.LBFGS, line_search_fn="strong_wolfe", tolerance_grad=0, tolerance_change=0
         ),
-        "torch Adam": partial(torch.optim.Adam, lr=3e-3),
+        "torch Adam": partial(torch.optim.Adam, lr=1e-2),
     }
     own = statistics.median(poisson_seconds(nnopt.LevenbergMarquardt, seed) for seed in range(3))
     for name, make in peers.items():

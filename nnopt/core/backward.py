@@ -22,6 +22,8 @@ _original = torch.autograd.backward
 
 
 def _loss_of(tensors: Any, weights: Any) -> Tensor | None:
+    if isinstance(tensors, Tensor) and weights is None:
+        return tensors if tensors.numel() == 1 else None
     roots = [tensors] if isinstance(tensors, Tensor) else list(tensors)
     weights = weights if isinstance(weights, list | tuple) else [weights] * len(roots)
     if not roots or not all(isinstance(root, Tensor) and root.numel() == 1 for root in roots):

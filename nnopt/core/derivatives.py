@@ -40,8 +40,9 @@ def batched(function: Callable[[Tensor], list[Tensor]], seeds: Tensor) -> list[T
                 return torch.vmap(function)(seeds)
         except RuntimeError:
             pass  # a real error comes again below
-    results = zip(*map(function, seeds))
-    return [parts[0][None] if len(parts) == 1 else torch.stack(parts) for parts in results]
+    if len(seeds) == 1:
+        return [result.unsqueeze(0) for result in function(seeds[0])]
+    return [torch.stack(parts) for parts in zip(*map(function, seeds))]
 
 
 def matrix_rows(

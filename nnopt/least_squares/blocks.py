@@ -37,8 +37,8 @@ class Part(NamedTuple):
 
     def matrix(self, vector: Tensor) -> Tensor:
         """This parameter's share of the last dimension, viewed as (outputs, inputs)."""
-        own, outputs = vector[..., self.span], self.delta.shape[2]
-        return own.unflatten(-1, (-1, outputs)).mT if self.flipped else own.unflatten(-1, (outputs, -1))
+        own, batch, outputs = vector.narrow(-1, self.start, self.size), vector.shape[:-1], self.delta.shape[2]
+        return own.view(*batch, -1, outputs).mT if self.flipped else own.view(*batch, outputs, -1)
 
     def pieces(self) -> Iterator[tuple[slice, Tensor]]:
         """The dense columns, a few at a time."""
@@ -107,13 +107,18 @@ class Block:
     def transposed_times(self, rows: Tensor) -> Tensor:
         if self._dense is not None:
             return rows @ self._dense
-        result, rows = rows.new_zeros(self.size), rows.view(*self._grid, 1)
+        result, weighted = rows.new_zeros(self.size), dict[Tensor, Tensor]()
         for part in self.parts:
+            if part.inputs is None and part.delta not in weighted:
+                torch.mv(part.delta.flatten(0, 1).T, rows, out=result[part.span])
+                continue
+            if part.delta not in weighted:  # a weight and its bias share it
+                delta = part.delta * rows.view(*self._grid, 1)
+                weighted[part.delta] = delta.sum(0) if len(delta) > 1 else delta[0]
             if part.inputs is None:
-                result[part.span] = rows.flatten() @ part.delta.flatten(0, 1)
+                torch.sum(weighted[part.delta], 0, out=result[part.span])
             else:
-                delta = part.delta * rows
-                part.matrix(result).copy_((delta.sum(0) if len(delta) > 1 else delta[0]).T @ part.inputs)
+                torch.mm(weighted[part.delta].T, part.inputs, out=part.matrix(result))
         return result
 
     def column_squares(self) -> Tensor:
@@ -143,17 +148,18 @@ class Block:
             else self.residual.new_zeros
         )
         dense = make(*shape, self.size + 1) if by_rows else make(self.size + 1, *shape).permute(1, 2, 0)
-        dense[..., -1] = self.residual.view(self._grid)[:, tile]
+        is_whole, residual = shape == self._grid, self.residual.view(self._grid)
+        dense.select(2, -1).copy_(residual if is_whole else residual[:, tile])
         for part in self.parts:
-            delta = part.delta[:, tile]
+            delta = part.delta if is_whole else part.delta[:, tile]
             if part.inputs is None:
-                dense[..., part.span] = delta
+                dense.narrow(2, part.start, part.size).copy_(delta)
                 continue
-            inputs = part.inputs[tile]
+            inputs = part.inputs if is_whole else part.inputs[tile]
             if not by_rows and min(delta.shape[2], inputs.shape[1]) > 1:
                 delta, inputs = delta.mT.contiguous().mT, inputs.T.contiguous().T
-            torch.mul(delta[..., None], inputs[:, None], out=part.matrix(dense))
-        if self.size * len(self.residual) <= _SMALL and shape == self._grid:
+            torch.mul(delta.unsqueeze(3), inputs.unsqueeze(1), out=part.matrix(dense))
+        if self.size * len(self.residual) <= _SMALL and is_whole:
             self._dense = dense.flatten(0, 1)[:, :-1]
         return dense.flatten(0, 1)
 

@@ -22,10 +22,10 @@ def tiles(count: int, most: int) -> list[slice]:
 
 def add_gram(matrix: Tensor, rows: Tensor, skipped: Sequence[slice] = ()) -> None:
     """Add rowsᵀ·rows, apart from the diagonal blocks at the ranges that are skipped."""
-    start, size = 0, len(matrix)
+    start, size, width = 0, len(matrix), 128 * (1 + len(matrix) // 2000)
     for skip in [*skipped, slice(size, size)]:
-        for tile in tiles(skip.start - start, max(160, size // 12)):
-            a, b = start + tile.start, start + tile.stop
+        for a in range(start, skip.start, width):
+            b = min(a + width, skip.start)
             matrix[a:b, a:].addmm_(rows[:, a:b].T, rows[:, a:])
         if skip.stop < size:
             matrix[skip, skip.stop :].addmm_(rows[:, skip].T, rows[:, skip.stop :])
@@ -39,9 +39,8 @@ def add_layer_gram(matrix: Tensor, left: Tensor, right: Tensor) -> None:
     quarter of the products are enough, and their number does not grow with the k.
     """
     (a, a_index), (b, b_index) = ((t.shape[2], _pair_index(t.shape[2], t.device)) for t in (left, right))
-    sums = _pairs(right) @ _pairs(left).T
-    # Whole rows are gathered both times, which is far quicker than gathering single elements.
-    spread = sums.index_select(0, b_index).T.contiguous().index_select(0, a_index)
+    sums = _pairs(left) @ _pairs(right).T
+    spread = sums.index_select(1, b_index).index_select(0, a_index)
     matrix.unflatten(0, (a, b)).unflatten(2, (a, b)).add_(spread.view(a, a, b, b).transpose(1, 2))
 
 

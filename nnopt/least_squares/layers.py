@@ -48,7 +48,11 @@ class Use(NamedTuple):
         """Split the dimension of the rows into (samples, rows of a sample)."""
         if self.interleaved:
             return tensor.unflatten(dim, (-1, samples)).transpose(dim, dim + 1)
-        return tensor.unflatten(dim, (samples, -1))
+        return (
+            tensor.unsqueeze(dim + 1)
+            if tensor.shape[dim] == samples
+            else tensor.unflatten(dim, (samples, -1))
+        )
 
 
 class Factors(NamedTuple):
