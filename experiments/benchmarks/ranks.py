@@ -22,8 +22,10 @@ def seconds(ranks: int, arguments: list[str]) -> float:
     with tempfile.TemporaryDirectory() as out:
         launcher = ["torch.distributed.run", f"--nproc-per-node={ranks}", "--master-addr=127.0.0.1"]
         command = [sys.executable, "-m", *launcher, "-m", "nnopt", "train", *arguments, "--out", out]
-        subprocess.run(command, env=os.environ | {"OMP_NUM_THREADS": "1"}, check=True, capture_output=True)
-        result = Result.load(next(Path(out).glob("*/*")))
+        subprocess.run(
+            command, env=os.environ | {"OMP_NUM_THREADS": "1"}, check=True, stdout=subprocess.DEVNULL
+        )
+        result = Result.load(next(Path(out).rglob("result.json")).parent)
     return result.seconds / result.gradient_evaluations
 
 

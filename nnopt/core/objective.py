@@ -143,7 +143,7 @@ class Objective:
         return x, loss[0] / self.ranks.count
 
     def _local_loss(self, consume: Callable[[Tensor], None] | None) -> float:
-        params, losses = self.flat.params, list[Tensor | None]()
+        params, losses = self.flat.params, list[float | None]()
 
         def on_backward(loss: Tensor | None, run_backward: Callable[[], None]) -> None:
             if consume is None:
@@ -154,7 +154,7 @@ class Objective:
                 raise Refusal("this method needs backward() to be called on a loss with one element")
             elif loss.requires_grad:
                 consume(loss)
-            losses.append(None if loss is None else loss.detach())
+            losses.append(None if loss is None else self._number(loss))
 
         with intercepting_backward(on_backward):
             returned = self._closure()
@@ -166,8 +166,8 @@ class Objective:
                 "the closure fills .grad without loss.backward(), and this method needs the loss's graph; "
                 "call loss.backward() or just return the loss, or use LBFGS"
             )
-        if losses and not any(loss is None for loss in losses):
-            return sum(map(self._number, losses))
+        if losses and None not in losses:
+            return sum(filter(None, losses), 0.0)
         if not losses and not has_gradients:
             return self._take_returned(returned, consume or Tensor.backward)
         return self._number(returned)

@@ -6,6 +6,7 @@ round costs one call of the closure and two triangular solves, and no new factor
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
@@ -26,7 +27,10 @@ class Trial:
     """The loss at x + step, and the gradient of the loss in the tensor of each term."""
 
     def __init__(self, objective: Objective, point: Point, step: Tensor) -> None:
-        self._flat, self._pending, self._slopes = objective.flat, list[Any](), list[Tensor]()
+        self._flat, self._pending, self._shapes = objective.flat, list[Any](), point.curvature.shapes
+        # One buffer: a small tensor kept from each chunk would stop the allocator from reusing the rest.
+        sizes = [shape.numel() for shape in self._shapes]
+        self._slopes, self._found = point.x.new_empty(sum(sizes)).split(sizes), list[Any]()
         # One graph can wait until it is needed. The graphs of chunks must not pile up.
         consume = self._pending.append if point.curvature.chunks == 1 else self._read
         self.step = step
@@ -34,14 +38,17 @@ class Trial:
 
     def _read(self, loss: Any) -> None:
         with reading_mode(self._flat.device):
-            self._slopes += [
-                term.scale * term.residual for term in terms_of(loss, Dependence(self._flat.params))
-            ]
+            for term in terms_of(loss, Dependence(self._flat.params)):
+                number, shape = len(self._found), term.scale.shape
+                self._found.append(shape)
+                if self._shapes[number : number + 1] == [shape]:
+                    self._slopes[number].copy_((term.scale * term.residual).flatten())
 
-    def slopes(self) -> list[Tensor]:
+    def slopes(self) -> Sequence[Tensor] | None:
+        """None if the closure made other terms than at x."""
         while self._pending:
             self._read(self._pending.pop(0))
-        return self._slopes
+        return self._slopes if self._found == self._shapes else None
 
 
 def bent(objective: Objective, point: Point, straight: Tensor, metric: Shift, promised: float) -> Point:

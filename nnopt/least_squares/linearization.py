@@ -1,6 +1,6 @@
 """Take a closure's losses as they come, and choose the solve by the shapes and the memory budget."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 
 import torch
@@ -53,7 +53,7 @@ class Linearization:
         self._widths: dict[int, int] = {}
         self._may_abandon, self.abandoned = may_abandon, False
         self.used, self._general = set[int](), set[int]()
-        self._shapes: list[torch.Size] = []
+        self.shapes: list[torch.Size] = []
         self._decay: Decay | None = None
         self._blocks: list[Block] = []
         self._holds_all = True
@@ -114,7 +114,7 @@ class Linearization:
                     self._add_decay(index, term)
                 elif below.leaves:
                     self._add(term, below, loss)
-                self._shapes.append(term.scale.shape)
+                self.shapes.append(term.scale.shape)
 
     def _add_decay(self, index: int, term: Term) -> None:
         if self._decay is None:
@@ -131,7 +131,7 @@ class Linearization:
         self.rows += (rows := int(term.scale.count_nonzero()) if term.is_picked else term.scale.numel())
         self._check_room()
         if self._space != "none":
-            jacobian = Jacobian(term, below, self._flat, len(self._shapes))
+            jacobian = Jacobian(term, below, self._flat, len(self.shapes))
             self.rows += jacobian.rows - rows
             self._widths |= {
                 index: max(width, self._widths.get(index, 0)) for index, width in jacobian.widths.items()
@@ -206,13 +206,13 @@ class Linearization:
         """The calls of the closure to bend a step and try it."""
         return 1 if self._holds_all else 2
 
-    def bend(self, objective: Objective, x: Tensor, step: Tensor, slopes: list[Tensor]) -> Tensor:
+    def bend(self, objective: Objective, x: Tensor, step: Tensor, slopes: Sequence[Tensor] | None) -> Tensor:
         """The system's correction for the residuals' departure at x + step, where the terms have these gradients.
 
-        It is zero if the closure made other terms there. Rows that were not kept are made again.
+        It is zero without them. Rows that were not kept are made again.
         """
         total = torch.zeros_like(self.system.gradient)
-        if self._ranks.totals([[slope.shape for slope in slopes] != self._shapes])[0]:
+        if self._ranks.totals([slopes is None])[0] or slopes is None:
             return total
         if self._space == "residual":
             return self.system.correction(self._blocks[0].departure(step, slopes))
@@ -228,7 +228,7 @@ class Linearization:
         return self.system.correction(self._ranks.mean(total))
 
     def _replaying(self, take: Callable[[Block], None]) -> Callable[[Loss], None]:
-        shapes = enumerate(self._shapes)
+        shapes = enumerate(self.shapes)
 
         def consume(loss: Loss) -> None:
             with reading_mode(self._flat.device):

@@ -1,5 +1,7 @@
 """The processes of a job started by ``torchrun``. They all train; the first alone reads and writes the runs."""
 
+import gc
+import importlib
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -18,8 +20,12 @@ T = TypeVar("T")
 
 class World(Ranks):
     def __init__(self, device: str) -> None:
-        self.group = dist.group.WORLD if dist.is_available() and dist.is_initialized() else None
         super().__init__(self.group, torch.device(device))
+        self._group = None  # the default group, without a reference that would keep it alive
+
+    @property
+    def group(self) -> Any:
+        return dist.group.WORLD if dist.is_available() and dist.is_initialized() else None
 
     def first(self, function: Callable[[], T]) -> T:
         """Call it on the first rank, and give every rank its result or its `RunnerError`."""
@@ -67,9 +73,16 @@ def joined(device: str) -> Iterator[str]:
         device = f"{torch.device(device).type}:{os.environ.get('LOCAL_RANK', 0)}"
         torch.get_device_module(torch.device(device)).set_device(device)
     if starts:
+        importlib.import_module(
+            "torch._dynamo"
+        )  # optimizers import it, and it would keep a group that exists
         dist.init_process_group("gloo" if device == "cpu" else None)
     try:
         yield device
+        if starts:
+            dist.barrier()
     finally:
         if starts:
+            # gloo's threads end when the group is freed. One that outlives the interpreter aborts the process.
             dist.destroy_process_group()
+            gc.collect()

@@ -2,6 +2,7 @@
 
 import datetime
 import math
+import os
 import sys
 from pathlib import Path
 
@@ -186,4 +187,5 @@ if __name__ == "__main__":
     store = f"file://{folder}/store"
     dist.init_process_group("gloo", store, datetime.timedelta(seconds=60), 2, int(rank))
     globals()[job](Path(folder))
-    dist.destroy_process_group()
+    dist.barrier()
+    os._exit(0)  # the wrappers keep the group alive, and its threads could abort an orderly exit
