@@ -51,13 +51,13 @@ def main() -> None:
     (left, right), epochs = study.panels(2), 10 if study.quick else 500
 
     def plot(axes: Any, label: str, problem: object, **settings: object) -> None:
-        seeds = 1 if settings["order"] == "cyclic" or study.quick else 8
+        seeds = 1 if settings["order"] == "cyclic" or study.quick else 7
         results = study.compare(
             problem, "incremental", label, epochs=epochs, lr=ALPHA, seeds=seeds, **settings
         )
         gaps = np.mean([[record["error/test"] for record in result.history[1:]] for result in results], 0)
         steps = 10 * np.arange(1, epochs + 1)
-        windows = np.split(np.arange(epochs), np.unique(np.geomspace(1, epochs - 1, 20).astype(int)))
+        windows = np.split(np.arange(epochs), np.unique(np.geomspace(1, epochs, 16)[:-1].astype(int)))
         axes.loglog([steps[w].mean() for w in windows], [gaps[w].mean() for w in windows], label=label)
 
     for schedule, options in {"constant": {}, "harmonic": {"schedule.scale": 20}, "halving": {}}.items():

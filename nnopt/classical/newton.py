@@ -91,6 +91,7 @@ class Newton(LineSearchMethod):
                 point.gradient,
                 tolerance,
                 self._options["max_cg_iter"],
+                least_gain=2 * tolerance * self._descends(),
             )
         else:
             step = self._dense_step(objective, point)

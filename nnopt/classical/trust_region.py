@@ -26,7 +26,8 @@ class TrustRegionNewton(ClosureMethod):
         x ← x + s,   s minimises gᵀs + ½sᵀ∇²f·s over ‖s‖ ≤ lr·Δ
 
     A step is accepted if it gains a tenth of what the model promised. Δ becomes ‖s‖/4 if it gains less than a
-    quarter, and doubles if it reaches the boundary and gains more than three quarters.
+    quarter, and doubles if it reaches the boundary and gains more than three quarters. After a first
+    rejection, the matrix-free form tries s/4 before it solves again.
 
     Args:
         radius: the first Δ.
@@ -100,6 +101,9 @@ class TrustRegionNewton(ClosureMethod):
             if self._is_exact:
                 found = exact_step(values, vectors, point.used(point.gradient), lr * radius)
                 step = point.spread(found.step)
+            elif len(trials) == 1:  # a quarter of the rejected step costs no products
+                step, slope = step / 4, trials[0][1]
+                found = ModelStep(step, slope / 4 - (slope - found.decrease) / 16, found.iterations, True)
             else:
                 step = (found := self._steihaug(objective, point, lr * radius, bool(trials))).step
             if math.isnan(found.decrease):

@@ -24,11 +24,13 @@ def truncated_cg(
     tolerance: float,
     max_iter: int,
     radius: float = math.inf,
+    least_gain: float = 0.0,
 ) -> ModelStep:
     """Minimise gᵀs + ½sᵀBs over ‖s‖ ≤ radius from s = 0, until ‖g + Bs‖ ≤ tolerance·‖g‖ (Steihaug, 1983).
 
-    A direction without positive curvature is followed to the boundary. If there is no boundary it is
-    followed as far as the size of its curvature suggests, and the iteration ends.
+    A direction without positive curvature is followed to the boundary. If there is no boundary the iteration
+    ends before it; but the first direction is followed as far as the size of its curvature suggests.
+    It also ends once an iteration gains less than ``least_gain`` of their average (Nash and Sofer, 1990).
     """
     size = norm(gradient)
     step = torch.zeros_like(gradient)
@@ -42,17 +44,17 @@ def truncated_cg(
         curvature = direction.dot(image).item()
         if not math.isfinite(curvature):
             return ModelStep(step, math.nan, iteration)
-        length = size * square / abs(curvature) if curvature else 0.0
+        length = size * square / abs(curvature) if curvature > 0 or (curvature and iteration == 1) else 0.0
         reach = _to_boundary(step, direction, radius) if radius < math.inf else math.inf
         on_boundary = reach <= length or (curvature <= 0 and reach < math.inf)
         length = reach if on_boundary else length
         step += length * direction
-        decrease += length * (size * square - length * curvature / 2)
+        decrease += (gain := length * (size * square - length * curvature / 2))
         if on_boundary or curvature <= 0:
             return ModelStep(step, decrease, iteration, on_boundary)
         residual -= square / curvature * image
         previous, square = square, residual.dot(residual).item()
-        if square <= tolerance**2:
+        if square <= tolerance**2 or iteration * gain <= least_gain * decrease:
             break
         direction = (square / previous * direction).add_(residual)
     return ModelStep(step, decrease, iteration)

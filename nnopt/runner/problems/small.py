@@ -34,7 +34,11 @@ def digits(settings: Settings) -> Problem:
         train=((x - mean) / 16, y),
         test=((test_x - mean) / 16, test_y),
         options=_rates(0.5, 0.05, 0.01)
-        | {"lm": {"batch_size": 64}, "gauss-newton": {"batch_size": 64, "damping": 0.03}},
+        | {
+            "bfgs": {"max_iter": 1},
+            "lm": {"batch_size": 64},
+            "gauss-newton": {"batch_size": 64, "damping": 0.03},
+        },
     )
 
 
