@@ -141,7 +141,7 @@ def test_a_stepsize_that_collapses_overflows_nothing(method):
 
 
 @first_order
-def test_the_fused_kernel_is_the_default(method, monkeypatch):
+def test_the_fused_kernel_is_the_default(method, monkeypatch, pytestconfig):
     calls = []
     for name in ("_fused_sgd_", "_fused_adam_", "_fused_adamw_"):
         kernel = getattr(torch, name)
@@ -152,7 +152,7 @@ def test_the_fused_kernel_is_the_default(method, monkeypatch):
     fit(model, optimizer, 4, scheduler)
     calls.clear()
     fit(model, optimizer, 10, scheduler)
-    assert len(calls) == 10
+    assert len(calls) == (0 if pytestconfig.getoption("--without-private-kernels") else 10)
 
 
 @first_order
