@@ -5,6 +5,8 @@ gradient is rounding too, that could go on for ever. So a run of idle iterations
 nor the least gradient norm, ends it.
 """
 
+import math
+
 import torch
 
 from nnopt.core.method import State
@@ -18,11 +20,11 @@ class Progress:
         self._memory = memory
 
     def continues_at(self, point: Point) -> bool:
-        """Whether this is the point, and the loss, at which the last step ended."""
-        memory = self._memory
-        return memory.get("last_loss") == point.loss and memory["last_gradient_norm"] in (
-            None,
-            point.gradient_norm,
+        """Whether this is the point, and the loss, at which the last step ended. Kernels need not repeat every bit."""
+        memory, eps = self._memory, torch.finfo(point.x.dtype).eps
+        return math.isclose(memory.get("last_loss", math.nan), point.loss, rel_tol=8 * eps) and (
+            memory["last_gradient_norm"] is None
+            or math.isclose(memory["last_gradient_norm"], point.gradient_norm, rel_tol=eps**0.5)
         )
 
     def start(self, point: Point) -> None:

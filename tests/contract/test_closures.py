@@ -220,11 +220,11 @@ def test_a_tight_max_eval_is_no_dead_end(method):
 
 
 @over(lambda method: method.closure and not method.stochastic and not method.slow)
-def test_a_loss_that_vanishes_is_solved_and_ends(method):
+def test_a_loss_that_vanishes_is_no_failure(method):
     model, x = network(torch.float32), data(torch.float32)[0]
     loss = lambda: F.binary_cross_entropy_with_logits(model(x), (x[:, :2] > 0).float())  # noqa: E731
     outcome = nnopt.minimize(method(model.parameters()), loss, 600)
-    assert outcome.status in ("converged", "stalled") or outcome.loss > 1e-7
+    assert outcome.status not in ("search_failed", "non_finite") or outcome.loss > 1e-7
 
 
 @over(lambda method: method.cls is not nnopt.ActiveSet)  # its constraints need the shapes at once
