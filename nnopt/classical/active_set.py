@@ -106,20 +106,15 @@ class ActiveSet(LineSearchMethod):
             return Status.CONVERGED
         return Status.RUNNING
 
-    def _iterate(self, objective: Objective, point: Point) -> Point | Status:
-        outcome = self._search(objective, point)
-        if isinstance(outcome, Status) and self._memory.pop("matrix_cpu", None) is not None:
-            outcome = self._search(objective, point)
-        if isinstance(outcome, Point):
-            self._learn(point, outcome)
-        return outcome
+    def _forget(self) -> bool:
+        return self._memory.pop("matrix_cpu", None) is not None
 
     def _matrix(self, point: Point) -> Tensor:
         if "matrix_cpu" in self._memory:
             return self._memory["matrix_cpu"]
         return torch.eye(len(point.x), dtype=torch.float64, device="cpu") / unit_trial(point, point.gradient)
 
-    def _search(self, objective: Objective, point: Point) -> Point | Status:
+    def _attempt(self, objective: Objective, point: Point) -> Point | Status:
         constraints, x = self._constraints, _wide(point.x)
         free = constraints.rows.any(0) | (True if point.mask is None else point.mask.cpu() > 0)
         rows, slacks = constraints.rows[:, free], constraints.slacks(x)
@@ -146,9 +141,8 @@ class ActiveSet(LineSearchMethod):
         exact = len({*found.active, *range(constraints.equalities)})
         if (mended := shortest_feasible(rows[order], gaps[order], exact, math.inf)) is not None:
             step += mended.vector
-            if (
-                step.norm() < 1e-3 * mended.vector.norm()
-            ):  # it was all rounding, and a search would blow that up
+            # If it was all rounding, a search would blow that up.
+            if step.norm() < 1e-3 * mended.vector.norm():
                 return Status.STALLED
         rates = rows @ step
         blocking = ~touching & (rates < 0)

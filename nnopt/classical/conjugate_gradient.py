@@ -9,6 +9,10 @@ from nnopt.core.flat import norm
 from nnopt.core.objective import BudgetSpent, Objective, Point
 from nnopt.core.options import Check, integer, one_of, optional, options_of
 from nnopt.core.status import Status
+from nnopt.line_search import StrongWolfe
+from nnopt.line_search.line import LineSearch
+
+_ACCURATE_WOLFE = StrongWolfe(c2=0.1)
 
 
 class ConjugateGradient(GradientMethod):
@@ -34,7 +38,6 @@ class ConjugateGradient(GradientMethod):
         "rule": one_of("polak-ribiere", "fletcher-reeves", "partan"),
         "restart_interval": optional(integer(1)),
     }
-    _wolfe_c2 = 0.1
 
     def __init__(
         self,
@@ -51,6 +54,10 @@ class ConjugateGradient(GradientMethod):
         process_group: Any = None,
     ) -> None:
         super().__init__(params, options_of(locals()))
+
+    def _line_search(self) -> LineSearch | None:
+        search = super()._line_search()
+        return _ACCURATE_WOLFE if self._options["line_search_fn"] == "strong_wolfe" else search
 
     def _direction(self, objective: Objective, point: Point) -> Tensor:
         memory, gradient, rule = self._memory, point.gradient, self._options["rule"]

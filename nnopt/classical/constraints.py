@@ -88,9 +88,8 @@ class Constraints(NamedTuple):
 
     def nearest_feasible(self, x: Tensor) -> Tensor:
         """x itself if it is feasible up to rounding."""
-        for _ in range(
-            3
-        ):  # from far away, one projection leaves an error of the size of the distance's rounding
+        # From far away, one projection leaves an error of the size of the distance's rounding.
+        for _ in range(3):
             if self.holds_at(x):
                 break
             found = shortest_feasible(

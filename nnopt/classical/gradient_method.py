@@ -1,27 +1,14 @@
 """Methods whose direction says nothing about how far to go."""
 
-from dataclasses import replace
-
 from torch import Tensor
 
 from nnopt.core.descent import LineSearchMethod, unit_trial
 from nnopt.core.objective import Point
-from nnopt.line_search import Armijo, StrongWolfe
-from nnopt.line_search.line import LineSearch
+from nnopt.line_search import Armijo
 
 
 class GradientMethod(LineSearchMethod):
     """The first trial is the step that promises as much as the last accepted one did."""
-
-    _wolfe_c2 = 0.9
-    """What the name ``"strong_wolfe"`` means for this method."""
-
-    def _line_search(self) -> LineSearch | None:
-        search = super()._line_search()
-        if self._options["line_search_fn"] == "strong_wolfe":
-            assert isinstance(search, StrongWolfe)
-            return replace(search, c2=self._wolfe_c2)
-        return search
 
     def _first_trial(self, point: Point, direction: Tensor, slope: float) -> float:
         if "promised" not in self._memory:

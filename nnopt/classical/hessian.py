@@ -1,5 +1,6 @@
 """Second derivatives of a closure's loss: by differentiating the gradient, or by differences of gradients."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,6 +11,7 @@ from torch import Tensor
 from nnopt.core.derivatives import matrix_rows, refuse_reentrant
 from nnopt.core.flat import FlatView, norm
 from nnopt.core.graph import consumers_below
+from nnopt.core.krylov import ModelStep, truncated_cg
 from nnopt.core.memory import require_memory
 from nnopt.core.method import Group
 from nnopt.core.objective import Objective, Point
@@ -44,9 +46,8 @@ class _GradientGraph:
             self.grads = torch.autograd.grad(loss, flat.params, create_graph=True, allow_unused=True)
             self._joined = flat.join(self.grads)
         self._nodes = consumers_below(self._joined.grad_fn) if self._joined.grad_fn else {}
-        if any(
-            node.name().endswith("::Error") for node in self._nodes
-        ):  # autograd.grad would skip it in silence
+        # autograd.grad would skip such a node in silence.
+        if any(node.name().endswith("::Error") for node in self._nodes):
             raise Refusal(_NO_SECOND_DERIVATIVE.format("it is marked once_differentiable"))
 
     def times(self, vector: Tensor) -> Tensor:
@@ -137,6 +138,20 @@ def require_room_for_matrix(flat: FlatView, options: Group, name: str) -> None:
     needed = 5 * flat.size**2 * flat.dtype.itemsize
     what = f"{name} with a dense Hessian of {flat.size:,} parameters"
     require_memory(needed, options["memory_budget"], what, 'pass solver="cg", which is matrix-free')
+
+
+def cg_step(
+    point: Point, tolerance: float, max_iter: int, radius: float = math.inf, least_gain: float = 0.0
+) -> ModelStep:
+    """Truncated conjugate gradients on the Newton system, over the weights that the loss uses."""
+    return truncated_cg(
+        lambda v: point.masked(point.curvature.times(v)),
+        point.gradient,
+        tolerance,
+        max_iter,
+        radius,
+        least_gain,
+    )
 
 
 def cg_tolerance(point: Point, memory: dict[str, Any]) -> float:

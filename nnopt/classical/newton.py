@@ -5,10 +5,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from nnopt.classical.hessian import SOURCES, Hessian, cg_tolerance, require_room_for_matrix
+from nnopt.classical.hessian import SOURCES, Hessian, cg_step, cg_tolerance, require_room_for_matrix
 from nnopt.core.descent import LineSearchMethod, unit_trial
 from nnopt.core.flat import largest
-from nnopt.core.krylov import truncated_cg
 from nnopt.core.memory import DEFAULT_BUDGET
 from nnopt.core.method import Group
 from nnopt.core.objective import Objective, Point
@@ -86,18 +85,14 @@ class Newton(LineSearchMethod):
     def _direction(self, objective: Objective, point: Point) -> Tensor:
         if self._options["solver"] == "cg":
             tolerance = cg_tolerance(point, self._memory) if self._descends() else objective.eps**0.75
-            step, _, self.stats["cg_iterations"], _ = truncated_cg(
-                lambda v: point.masked(point.curvature.times(v)),
-                point.gradient,
-                tolerance,
-                self._options["max_cg_iter"],
-                least_gain=2 * tolerance * self._descends(),
+            found = cg_step(
+                point, tolerance, self._options["max_cg_iter"], least_gain=2 * tolerance * self._descends()
             )
+            step, self.stats["cg_iterations"] = found.step, found.iterations
         else:
             step = self._dense_step(objective, point)
-        if (
-            self._descends() and not -math.inf < point.gradient.dot(step) < 0
-        ):  # no curvature, or none that is finite
+        # This happens without curvature, or with none that is finite.
+        if self._descends() and not -math.inf < point.gradient.dot(step) < 0:
             return point.gradient * -unit_trial(point, point.gradient)
         return step
 

@@ -19,7 +19,7 @@ class Projection(NamedTuple):
 
 
 def shortest_feasible(
-    rows: Tensor, bounds: Tensor, equalities: int, slack: Tensor | float = 0.0
+    rows: Tensor, bounds: Tensor, equalities: int, slack: Tensor | float
 ) -> Projection | None:
     """Minimise ‖u‖ subject to Cu ≥ h, the first rows being equalities, in float64. None if nothing is feasible.
 

@@ -5,16 +5,16 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from nnopt.classical.hessian import SOURCES, Hessian, cg_tolerance, require_room_for_matrix
+from nnopt.classical.hessian import SOURCES, Hessian, cg_step, cg_tolerance, require_room_for_matrix
 from nnopt.core.closure_method import ClosureMethod
 from nnopt.core.descent import why_no_step
 from nnopt.core.flat import norm
-from nnopt.core.krylov import ModelStep, truncated_cg
+from nnopt.core.krylov import ModelStep
 from nnopt.core.memory import DEFAULT_BUDGET
 from nnopt.core.objective import Objective, Point
 from nnopt.core.options import Check, integer, one_of, options_of, positive
 from nnopt.core.status import Status
-from nnopt.line_search.line import Trial, noise, rise
+from nnopt.line_search.line import Trial, is_real, noise, rise
 
 _LARGEST_EXACT = 200
 _MOST_TRIES = 60
@@ -122,7 +122,7 @@ class TrustRegionNewton(ClosureMethod):
             elif gain_ratio > 0.75 and found.on_boundary:
                 radius = min(2 * radius, torch.finfo(x.dtype).max ** 0.4)
             # After a rejection, a step so short that neither the loss nor the slope shows it is no success.
-            if gain_ratio > 0.1 and (not trials or end.value < start.value or end.slope > 0.9 * start.slope):
+            if gain_ratio > 0.1 and (not trials or is_real(start, end)):
                 self._memory["radius"] = radius
                 self.stats.update(radius=radius, gain_ratio=gain_ratio, cg_iterations=found.iterations)
                 return trial
@@ -136,9 +136,7 @@ class TrustRegionNewton(ClosureMethod):
         if has_moved and point.curvature.holds_graph:
             point.curvature = self._examine(objective, point.x).curvature
         tolerance, most = cg_tolerance(point, self._memory), self._options["max_cg_iter"]
-        return truncated_cg(
-            lambda v: point.masked(point.curvature.times(v)), point.gradient, tolerance, most, radius
-        )
+        return cg_step(point, tolerance, most, radius)
 
 
 def exact_step(values: Tensor, vectors: Tensor, gradient: Tensor, radius: float) -> ModelStep:

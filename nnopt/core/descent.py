@@ -46,12 +46,15 @@ class LineSearchMethod(ClosureMethod):
         return self._options["line_search_fn"] is not None
 
     def _iterate(self, objective: Objective, point: Point) -> Point | Status:
-        outcome = self._along(objective, point, self._direction(objective, point))
+        outcome = self._attempt(objective, point)
         if isinstance(outcome, Status) and self._forget():
-            outcome = self._along(objective, point, self._direction(objective, point))
+            outcome = self._attempt(objective, point)
         if isinstance(outcome, Point):
             self._learn(point, outcome)
         return outcome
+
+    def _attempt(self, objective: Objective, point: Point) -> Point | Status:
+        return self._along(objective, point, self._direction(objective, point))
 
     def _along(
         self,

@@ -41,30 +41,25 @@ class FlatView:
             not self._rounds and len(self.devices) == 1 and not any(p.is_complex() for p in params)
         )
         self._staging = None
-        if (
-            self._uniform and self.size < 100_000
-        ):  # for small vectors, making the views costs more than a copy
+        # For small vectors, making the views costs more than a copy.
+        if self._uniform and self.size < 100_000:
             buffer = torch.empty(self.size, dtype=self.dtype, device=self.device)
             self._staging = buffer, self.split(buffer)
 
-    def join(self, tensors: Sequence[Tensor | None], batch: tuple[int, ...] = ()) -> Tensor:
-        """One tensor for each parameter, after any batch dimensions, as one vector. None counts as zeros."""
+    def join(self, tensors: Sequence[Tensor | None]) -> Tensor:
+        """One tensor for each parameter, as one vector. None counts as zeros."""
         pieces = []
         for tensor, size in zip(tensors, self.sizes):
             if tensor is None:
-                tensor = torch.zeros(*batch, size, dtype=self.dtype, device=self.device)
+                tensor = torch.zeros(size, dtype=self.dtype, device=self.device)
             elif tensor.layout is not torch.strided or not self._uniform:
                 tensor = _real(tensor.to_dense()).to(self.device, self.dtype)
-            pieces.append(tensor if tensor.dim() == len(batch) + 1 else tensor.reshape(*batch, size))
-        return torch.cat(pieces, -1)
+            pieces.append(tensor if tensor.dim() == 1 else tensor.reshape(size))
+        return torch.cat(pieces)
 
     def split(self, vector: Tensor) -> list[Tensor]:
         """The inverse of `join`: views, where dtype and device allow."""
-        batch = vector.shape[:-1]
-        pieces = [
-            piece.view(batch + shape)
-            for piece, shape in zip(vector.split_with_sizes(self.sizes, -1), self.shapes)
-        ]
+        pieces = [piece.view(shape) for piece, shape in zip(vector.split_with_sizes(self.sizes), self.shapes)]
         if self._uniform:
             return pieces
         pieces = [torch.complex(*t.unbind(-1)) if p.is_complex() else t for t, p in zip(pieces, self.params)]

@@ -96,7 +96,7 @@ class Objective:
             torch.clear_autocast_cache()  # an autocast block around the step would go on using the old weights
         return self._held
 
-    def settle(self, x: Tensor, gradient: Tensor | None = None, mask: Tensor | None = None) -> None:
+    def settle(self, x: Tensor, gradient: Tensor | None, mask: Tensor | None) -> None:
         """End the step at x. ``.grad`` is not left at that of a rejected trial."""
         self.move(x)
         if gradient is not None and gradient is not self._gradient_of:

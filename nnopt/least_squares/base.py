@@ -72,7 +72,7 @@ class LeastSquaresMethod(ClosureMethod):
     _second_order = True
 
     def _needs_precision(self) -> bool:
-        raise NotImplementedError
+        return self._memory.get("precise", False)
 
     def _examine(self, objective: Objective, x: Tensor) -> Point:
         assert isinstance(objective, ResidualObjective)

@@ -54,7 +54,7 @@ class GaussNewton(LeastSquaresMethod, LineSearchMethod):
         super().__init__(params, options_of(locals()))
 
     def _needs_precision(self) -> bool:
-        return not self._options["damping"] or self._memory.get("precise", False)
+        return not self._options["damping"] or super()._needs_precision()
 
     def _direction(self, objective: Objective, point: Point) -> Tensor:
         system: System = point.curvature.system

@@ -75,9 +75,6 @@ class LevenbergMarquardt(LeastSquaresMethod):
     ) -> None:
         super().__init__(params, options_of(locals()))
 
-    def _needs_precision(self) -> bool:
-        return self._memory.get("precise", False)
-
     def _note_new_loss(self, point: Point) -> None:
         memory = self._memory
         if memory.get("ended", True):  # nothing carries over from a problem that was solved

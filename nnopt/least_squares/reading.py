@@ -145,7 +145,7 @@ def _mse(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
 
 
 def _is_square(node: Any) -> bool:
-    exponent = saved(node, "exponent") if kind(node) == "Pow" else None
+    exponent = saved(node, "exponent")
     if isinstance(exponent, Tensor):
         return not exponent.requires_grad and bool((exponent == 2).all())
     return exponent == 2

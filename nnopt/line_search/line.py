@@ -26,6 +26,11 @@ def rise(a: Trial, b: Trial, rounding: float) -> float:
     return by_slopes if max(abs(by_values), abs(by_slopes)) <= rounding else by_values
 
 
+def is_real(start: Trial, trial: Trial) -> bool:
+    """Whether the trial shows progress that is not rounding: a lower value, or a flatter slope."""
+    return trial.value < start.value or trial.slope > 0.9 * start.slope
+
+
 class Line:
     """φ for t ≥ 0, with φ'(0) < 0.
 
@@ -71,8 +76,7 @@ class Line:
         return self.rise(self.start, trial) <= share * trial.step * self.start.slope
 
     def is_real(self, trial: Trial) -> bool:
-        """Whether the trial shows progress that is not rounding: a lower value, or a flatter slope."""
-        return trial.value < self.start.value or trial.slope > 0.9 * self.start.slope
+        return is_real(self.start, trial)
 
 
 class Verdict(Enum):

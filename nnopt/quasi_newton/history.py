@@ -95,9 +95,9 @@ class CurvatureHistory:
             return gradient * initial
         inverse = self._memory["inverse_cpu"]
         q = inverse.mv(self.s_times(gradient) if products is None else products)
-        r = self._plus("y", q, -1, gradient).mul_(initial)
+        r = self._minus(gradient, "y", q).mul_(initial)
         rest = self._products("y", r).addcmul_(self._memory["weights_cpu"], q, value=-1)
-        return self._plus("s", rest @ inverse, -1, r)
+        return self._minus(r, "s", rest @ inverse)
 
     def _products(self, name: str, vector: Tensor) -> Tensor:
         products = [
@@ -108,14 +108,14 @@ class CurvatureHistory:
         ]
         return (products[0] if len(products) == 1 else torch.cat(products)).cpu().double()
 
-    def _plus(self, name: str, coefficients: Tensor, sign: int, vector: Tensor) -> Tensor:
+    def _minus(self, vector: Tensor, name: str, coefficients: Tensor) -> Tensor:
         blocks, weights = self._memory[name], coefficients.to(vector)
         for block, part in zip(blocks, weights.split(len(blocks[0])) if len(blocks) > 1 else [weights]):
             if _is_large(block):
                 first, second = torch.bmm(part.view(2, 1, -1), _halves(block))[:, 0]
-                vector = torch.add(vector, first.add_(second), alpha=sign, out=first)
+                vector = torch.sub(vector, first.add_(second), out=first)
             else:
-                vector = vector.addmv(block.T, part, alpha=sign)
+                vector = vector.addmv(block.T, part, alpha=-1)
         return vector
 
 
