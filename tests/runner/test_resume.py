@@ -109,3 +109,18 @@ def test_a_sweep_cannot_be_extended_and_stays_whole(tmp_path):
     with pytest.raises(RunnerError, match="epochs was 1 and is now 3"):
         train(toy, sweep=[0.01, 0.1], epochs=3, resume=True, out=tmp_path)
     assert train(toy, sweep=[0.01, 0.1], resume=True, out=tmp_path) == first
+
+
+def test_an_unwritable_folder_is_explained_and_the_checkpoint_survives(tmp_path, monkeypatch):
+    def refuse(*_, **__):
+        raise PermissionError(errno.EACCES, "Permission denied")  # a mode of 0o555 would not stop root
+
+    path = train(toy, epochs=1, out=tmp_path).folder / "checkpoint.pt"
+    before = path.read_bytes()
+    monkeypatch.setattr("nnopt.runner.storage.open", refuse, raising=False)
+    with pytest.raises(RunnerError, match=r"cannot write .*Permission denied.*--out"):
+        train(toy, epochs=2, resume=True, out=tmp_path)
+    monkeypatch.undo()
+    assert path.read_bytes() == before
+    with pytest.raises(RunnerError, match="cannot write"):
+        train(toy, out=path)
