@@ -67,6 +67,12 @@ class Decay(nn.Module):
         return a * torch.exp(-b * t) + c
 
 
+def _wide_network():
+    """One side of each matrix is too long for a full Kronecker factor."""
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(3, 130), nn.Tanh(), nn.Linear(130, 2))
+
+
 def _decay_data(dtype):
     t = torch.linspace(0, 300, 40, dtype=dtype)
     return t, 200 * torch.exp(-0.01 * t) + 3 + torch.sin(t)
@@ -141,6 +147,12 @@ CASES = {method.name: Case(method, is_exact=not method.closure) for method in ME
     ),
     "LevenbergMarquardt-batches": Case(nnopt.LevenbergMarquardt, on_batches=True),
     "StochasticLBFGS-snapshot": Case(nnopt.StochasticLBFGS, on_batches=True, takes_snapshot=True),
+    "StochasticLBFGS-wide": Case(nnopt.StochasticLBFGS, _wide_network, on_batches=True),
+    "StochasticLBFGS-options": Case(
+        partial(nnopt.StochasticLBFGS, lr=0.5, history_size=3, pair_interval=2, initial_matrix="diagonal")
+    ),
+    "LBFGS-bounds": Case(partial(nnopt.LBFGS, max_iter=1, bounds=(-BOUND, BOUND))),
+    "LevenbergMarquardt-decay": Case(partial(nnopt.LevenbergMarquardt, weight_decay=1e-4)),
     "ActiveSet-constrained": Case(_constrained),
     "AveragedDescent": Case(AveragedDescent),
     "DampedGradient": Case(DampedGradient, is_exact=True),
@@ -156,6 +168,13 @@ COMMANDS = {
         "problem": "diabetes",
         "optimizers": "incremental,nesterov,lbfgs",
         "options": {"history_size": 3},
+    },
+    "minibatches": {"problem": "diabetes", "optimizers": "stochastic-lbfgs"},
+    "table": {
+        "problem": "tests/released/table.csv",
+        "optimizers": "adam",
+        "target": "y",
+        "schedule": "constant",
     },
 }
 """The arguments of `compare` for each stored folder."""

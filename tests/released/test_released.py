@@ -32,7 +32,7 @@ MEMORYLESS = {"GaussNewton", "SteepestDescent-hessian", "Newton", "Newton-cg"}
 
 COUNTS = {
     "LBFGS": "pairs",
-    "StochasticLBFGS": "pairs",
+    "StochasticLBFGS-options": "pairs",
     "StochasticLBFGS-snapshot": "pairs",
     "ConjugateGradient-partan": "restarts",
     "CoordinateDescent": "coordinate",
@@ -51,8 +51,8 @@ def expected(release):
     return torch.load(release / "expected.pt")
 
 
-def over(part, condition=lambda name: True):
-    found = [(release, name) for release in RELEASES for name in expected(release)[part] if condition(name)]
+def over(part, condition=lambda name: True, releases=RELEASES):
+    found = [(release, name) for release in releases for name in expected(release)[part] if condition(name)]
     assert found
     return pytest.mark.parametrize(("release", "name"), found, ids=[f"{r.name}-{name}" for r, name in found])
 
@@ -206,7 +206,7 @@ def test_a_command_resumes_with_the_options_that_it_had(release, name, defaults,
 
 
 @either_form
-@over("cases", lambda name: name.startswith("StochasticLBFGS"))
+@over("cases", lambda name: name.startswith("StochasticLBFGS"), [Path(__file__).parent / "68b6944"])
 def test_stochastic_lbfgs_goes_on_with_its_diagonal_matrix(release, name, load):
     training = load(release, name)
     assert next_step(training)["stats"]["step_share"] == 1
