@@ -6,37 +6,28 @@ iteration needs to know at a point, and the `StoppingRule`.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.nn.parameter import is_lazy
 
-from nnopt.core.box import box_of, sides_of
-from nnopt.core.closure.caller import Caller
-from nnopt.core.closure.habits import Habits
 from nnopt.core.evaluator import CurvatureEvaluator, Evaluator
-from nnopt.core.flat import FlatView, norm
+from nnopt.core.flat import norm
+from nnopt.core.joint_method import Closure, JointMethod
 from nnopt.core.libraries import (
-    ITERATION_COUNT,
     SeesGradScaler,
     refuse_unsuitable_callers,
     showing_no_default,
 )
-from nnopt.core.method import Group, Method, State
 from nnopt.core.objective import BudgetSpent, Objective
 from nnopt.core.options import Check, flag, integer, nonnegative, optional
 from nnopt.core.plateau import is_plateau
 from nnopt.core.point import Point
-from nnopt.core.ranks import Ranks, check_process_group
-from nnopt.core.records import Records, restored
-from nnopt.core.refusal import Refusal
+from nnopt.core.records import Records, layout_of
 from nnopt.core.status import Status
 from nnopt.core.stopping import Progress, StoppingRule, is_stationary
-
-Closure = Callable[[], Any]
 
 _BASES = ("ClosureMethod", "LineSearchMethod")  # a user's method on one of these owns every key of its state
 
@@ -57,13 +48,8 @@ class _Path:
         return point
 
 
-class ClosureMethod(Method, SeesGradScaler):
-    """Options are global, so the groups must agree on them. All state sits under the first parameter.
-
-    Attributes:
-        status: how the last step ended.
-        stats: numbers about the last step, for logging.
-    """
+class ClosureMethod(JointMethod, SeesGradScaler):
+    """All state sits under the first parameter."""
 
     _checks: ClassVar[Mapping[str, Check]] = {
         "lr": nonnegative,
@@ -73,20 +59,9 @@ class ClosureMethod(Method, SeesGradScaler):
         "tolerance_change": optional(nonnegative),
         "maximize": flag,
     }
-    _group_options: ClassVar[frozenset[str]] = frozenset()
-    """The options in which groups may differ."""
-    _caller_class: ClassVar[type[Caller]] = Caller
-    _objective_class: ClassVar[type[Objective]] = Objective
-    _process_group: Any = None
-    _constructed = False
 
-    status: Status
-    stats: dict[str, float]
-    _view: tuple[list[Any], FlatView] | None
     _records: Records
-    """The typed state, from the start of a step on."""
-    _memory: State
-    """The same state as a plain dict, in which a user's subclass may keep entries of its own."""
+    """The typed state, from the start of a step on. ``_memory`` is the same as a plain dict."""
 
     # What a method writes
 
@@ -141,8 +116,7 @@ class ClosureMethod(Method, SeesGradScaler):
         self.stats["gradient_norm"] = path.last_with_gradient.gradient_norm
         self.stats.update(self._more_stats())
         if self._name() not in _BASES:
-            count = self._memory.get(ITERATION_COUNT, 0)
-            self._memory[ITERATION_COUNT] = count + max(int(self.stats["iterations"]), 1)
+            self._count_iterations()
         return objective.loss_to_return(path.first_loss)
 
     def _descend(self, objective: Objective, evaluator: Evaluator, path: _Path) -> Status:
@@ -202,88 +176,6 @@ class ClosureMethod(Method, SeesGradScaler):
         if not callable(closure):
             raise TypeError(f"{name} needs a closure that computes the loss: call optimizer.step(closure)")
         refuse_unsuitable_callers(self, closure, name)
-        if torch.is_inference_mode_enabled():
-            raise Refusal(f"{name} needs gradients, so step cannot run under inference_mode; use no_grad")
-        check_process_group(self._process_group, name)
-        self._check_groups(self.param_groups)
-
-        params = self._all_params
-        if self._view is None and any(map(is_lazy, params)):
-            with torch.enable_grad():
-                closure()  # a lazy module gets its shapes in its first forward pass
-        flat = self._flat_view(params)
-        self._memory = self.state[params[0]]
-        self._records = Records(self._memory, params, flat.device)
-        ranks = Ranks(self._process_group, flat.device)
-        caller = self._caller_class(closure, flat, self._habits, params)
-        options = self._options
-        box = box_of(self.param_groups, flat) if "bounds" in self._group_options else None
-        return self._objective_class(
-            caller, flat, ranks, options.get("max_eval"), options.get("maximize", False), box
-        )
-
-    def _flat_view(self, params: list[Tensor]) -> FlatView:
-        key = [(id(p), p.requires_grad, p.shape, p.dtype, p.device) for p in params]
-        if self._view is None or self._view[0] != key:
-            self._view = key, FlatView([param for param in params if param.requires_grad])
-        return self._view[1]
-
-    def zero_grad(self, set_to_none: bool = True) -> None:
-        """Closures call it at each trial, and torch's bookkeeping for profilers costs as much as a small layer."""
-        if not set_to_none or torch.compiler.is_compiling():
-            return super().zero_grad(set_to_none)
-        for group in self.param_groups:
-            for param in group["params"]:
-                param.grad = None
-
-    # Groups and saved state
-
-    def __init__(self, params: Any, defaults: Group) -> None:
-        self._process_group = defaults.pop("process_group")
-        check_process_group(self._process_group, self._name())
-        super().__init__(params, defaults)
-        self._constructed = True
-
-    @property
-    def _options(self) -> Group:
-        return self.param_groups[0]
-
-    @property
-    def _all_params(self) -> list[Tensor]:
-        return list(dict.fromkeys(param for group in self.param_groups for param in group["params"]))
-
-    def add_param_group(self, param_group: Group) -> None:
-        if self._constructed and isinstance(param_group, dict):  # a scheduler may have moved the options
-            for name in self.defaults.keys() - self._group_options:
-                param_group.setdefault(name, self._options[name])
-        super().add_param_group(param_group)
-
-    def _check_groups(self, groups: list[Group]) -> None:
-        for group in groups[1:]:
-            for name in self.defaults:
-                if name not in self._group_options and group[name] != groups[0][name]:
-                    raise ValueError(
-                        f"{self._name()} takes one step for all parameters, so {name} must be the same in "
-                        f"every group, got {groups[0][name]} and {group[name]}"
-                    )
-
-    def _prepare_group(self, group: Group) -> None:
-        super()._prepare_group(group)
-        if "bounds" in self._group_options:
-            sides_of(
-                group,
-                next((i for i, own in enumerate(self.param_groups) if own["params"] is group["params"]), 0),
-            )
-
-    def _reset_caches(self) -> None:
-        self.status = Status.RUNNING
-        self.stats = {}
-        self._view = None
-        self._habits = Habits()
-
-    def __getstate__(self) -> dict[str, Any]:
-        local = self._process_group if isinstance(self._process_group, str) else None
-        return super().__getstate__() | {"_process_group": local, "_constructed": True}
-
-    def _restored_state(self, param: Tensor, saved: State, groups: list[Group]) -> State:
-        return restored(saved, param.device)
+        objective = self._objective(closure)
+        self._records = Records(self._memory, layout_of(self._all_params), objective.flat.device)
+        return objective

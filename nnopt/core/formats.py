@@ -47,7 +47,9 @@ class Format:
         return content
 
 
-OPTIMIZER_STATE = Format((optimizer_state.into_records, optimizer_state.with_initial_matrix))
+OPTIMIZER_STATE = Format(
+    (optimizer_state.into_records, optimizer_state.with_initial_matrix, optimizer_state.with_preconditioners)
+)
 """An optimizer's ``state_dict()``, and the same two entries of a pickled optimizer."""
 
 SCHEDULER_STATE = Format()

@@ -69,8 +69,8 @@ class SeesGradScaler:
 def refuse_unsuitable_callers(optimizer: Any, closure: Callable[[], Any], name: str) -> None:
     """Each of these would give wrong results in silence."""
     _refuse_grad_scaler(optimizer, name)
-    _refuse_lightning_accumulation(closure, name)
-    _refuse_accelerate_accumulation(name)
+    refuse_lightning_accumulation(closure, name)
+    refuse_accelerate_accumulation(name)
 
 
 def _refuse_grad_scaler(optimizer: Any, name: str) -> None:
@@ -79,18 +79,22 @@ def _refuse_grad_scaler(optimizer: Any, name: str) -> None:
         raise Refusal(f"{name} does not work with GradScaler; use autocast in bfloat16, which needs none")
 
 
-def _refuse_lightning_accumulation(closure: Callable[[], Any], name: str) -> None:
-    """Lightning hands over only the last batch's closure, as a partial function of its module."""
+def lightning_trainer(closure: Callable[[], Any]) -> Any:
+    """None unless the closure is Lightning's, which is a partial function of its module."""
     module = next(iter(getattr(closure, "args", ())), None)
-    trainer = getattr(module, "_trainer", None)
-    if getattr(trainer, "accumulate_grad_batches", 1) != 1:
+    return getattr(module, "_trainer", None)
+
+
+def refuse_lightning_accumulation(closure: Callable[[], Any], name: str) -> None:
+    """Lightning hands over only the last batch's closure."""
+    if getattr(lightning_trainer(closure), "accumulate_grad_batches", 1) != 1:
         raise Refusal(
             f"{name} evaluates its batch again at each trial point, so it would drop what Lightning "
             "accumulated; set accumulate_grad_batches=1 and use larger batches"
         )
 
 
-def _refuse_accelerate_accumulation(name: str) -> None:
+def refuse_accelerate_accumulation(name: str) -> None:
     """Accelerate's wrapper throws away the closures of the batches on which it does not step."""
     if "accelerate.optimizer" not in sys.modules:
         return

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from nnopt.core.closure_method import Closure, ClosureMethod
+from nnopt.core.joint_method import Closure, JointMethod
 from nnopt.core.options import flag, integer
 from nnopt.core.status import Status
 
@@ -23,7 +23,7 @@ class Outcome:
 
 
 def minimize(
-    optimizer: ClosureMethod,
+    optimizer: JointMethod,
     closure: Closure,
     max_steps: int = 10_000,
     callback: Callable[[Outcome], Any] | None = None,

@@ -11,16 +11,26 @@ from torch import Tensor
 from nnopt.core.refusal import Refusal
 
 
-def check_process_group(group: Any, method: str) -> None:
-    running = dist.is_available() and dist.is_initialized()
-    if group is None and running and dist.get_world_size() > 1:
+def _is_running() -> bool:
+    return dist.is_available() and dist.is_initialized()
+
+
+def has_other_ranks() -> bool:
+    return _is_running() and dist.get_world_size() > 1
+
+
+def require_process_group(group: Any, method: str) -> None:
+    if group is None and has_other_ranks():
         raise Refusal(
             f"{method} is in a job with several ranks, which must take the same decisions: pass "
             "process_group=torch.distributed.group.WORLD to minimise the mean of their losses, or "
             'process_group="local" for an independent problem on each rank. It cannot run on a shard of '
             "the parameters, as under ZeroRedundancyOptimizer"
         )
-    if not (group is None or group == "local" or (running and isinstance(group, dist.ProcessGroup))):
+
+
+def check_process_group(group: Any) -> None:
+    if not (group is None or group == "local" or (_is_running() and isinstance(group, dist.ProcessGroup))):
         raise ValueError(
             f'process_group must be a process group that this rank is in, or "local", got {group!r}'
         )

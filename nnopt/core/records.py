@@ -35,6 +35,13 @@ class Record:
     cpu_fields: ClassVar[frozenset[str]] = frozenset()
     """The tensors that stay on the CPU. The others follow the parameters."""
 
+    @classmethod
+    def over(cls: "type[AnyRecord]", fields: State) -> "AnyRecord":
+        """The record whose attributes are this dict."""
+        record = cls.__new__(cls)
+        record.__dict__ = fields
+        return record
+
     def reset(self) -> None:
         vars(self).update(vars(type(self)()))
 
@@ -42,11 +49,15 @@ class Record:
 AnyRecord = TypeVar("AnyRecord", bound=Record)
 
 
+def layout_of(params: Sequence[Tensor]) -> list[int]:
+    """The bytes that each parameter adds to the vector of trainable weights."""
+    return [param.numel() * param.element_size() * param.requires_grad for param in params]
+
+
 class Records:
     """The records in one optimizer's state, by their class: ``records[Progress].idle``."""
 
-    def __init__(self, state: State, params: Sequence[Tensor], device: torch.device) -> None:
-        layout = [param.numel() * param.element_size() * param.requires_grad for param in params]
+    def __init__(self, state: State, layout: list[int], device: torch.device) -> None:
         if state.get(LAYOUT_KEY) != layout:  # what was learnt is about another vector
             state.clear()
             state[LAYOUT_KEY] = layout
@@ -68,9 +79,7 @@ class Records:
         for name, value in fields.items():
             if type(value) not in _PLAIN:
                 _move(fields, name, _CPU if name in kind.cpu_fields else self._device)
-        record = kind.__new__(kind)
-        record.__dict__ = fields
-        return record
+        return kind.over(fields)
 
 
 def restored(saved: State, device: torch.device) -> State:
@@ -98,6 +107,8 @@ def _copied(value: Any, device: torch.device) -> Any:
         return value.detach().to(device, copy=True)
     if isinstance(value, list):
         return [_copied(item, device) for item in value]
+    if type(value) is tuple:
+        return tuple(_copied(item, device) for item in value)
     if type(value) is dict:
         return {name: _copied(item, device) for name, item in value.items()}
     return copy.deepcopy(value)

@@ -12,7 +12,7 @@ from nnopt.core.method import Group, State
 from nnopt.core.objective import Objective
 from nnopt.core.options import Check, integer, options_of
 from nnopt.core.point import Point
-from nnopt.core.records import LAYOUT_KEY, Record, Records
+from nnopt.core.records import LAYOUT_KEY, Record, Records, layout_of
 from nnopt.core.status import Status
 from nnopt.line_search.method import unit_trial
 from nnopt.line_search.ray import Ray
@@ -175,7 +175,7 @@ def _state_from_torch(saved: State, group: Group) -> State:
     whole = FlatView(params)
     trainable = whole.mask([param.requires_grad for param in params])
     state: State = {}
-    records = Records(state, params, whole.device)
+    records = Records(state, layout_of(params), whole.device)
     state[ITERATION_COUNT] = saved.get(ITERATION_COUNT, 0)
     history = records[CurvatureHistory].with_capacity(group["history_size"])
     for pair in zip(saved.get("old_stps") or (), saved.get("old_dirs") or ()):

@@ -1,100 +1,83 @@
-"""L-BFGS on minibatches.
+"""L-BFGS on minibatches, for the loop that AdamW runs in.
 
-Each step goes along H·m, where m is a running mean of the gradients. H is an initial matrix H₀, corrected by curvature
-pairs. Both gradients of a pair come from one batch, so that their difference is curvature and not noise.
-
-The parts are in `stochastic`: the two kinds of H₀ in `kronecker` and `diagonal`, the length of the steps in `caution`,
-and how much use is made of the pairs in `noise`.
+This file gets the gradients, from ``.grad`` or from a closure. The step itself is in `stochastic.update`.
 """
 
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from nnopt.core.closure_method import Closure, ClosureMethod
-from nnopt.core.evaluator import Evaluator
 from nnopt.core.flat import FlatView, norm
+from nnopt.core.joint_method import Closure, JointMethod
+from nnopt.core.libraries import (
+    lightning_trainer,
+    refuse_accelerate_accumulation,
+    refuse_lightning_accumulation,
+)
 from nnopt.core.objective import Objective
-from nnopt.core.options import Check, integer, one_of, optional, options_of
+from nnopt.core.options import Check, flag, integer, nonnegative, one_of, optional, options_of
 from nnopt.core.point import Point
+from nnopt.core.precision import Precision
+from nnopt.core.ranks import Ranks, check_process_group, has_other_ranks
 from nnopt.core.status import Status
-from nnopt.core.stopping import StoppingRule
-from nnopt.quasi_newton.history import CurvatureHistory
-from nnopt.quasi_newton.pairs import SkippedPairs
-from nnopt.quasi_newton.stochastic.caution import Caution
-from nnopt.quasi_newton.stochastic.diagonal import DiagonalSteps
-from nnopt.quasi_newton.stochastic.kronecker import LARGE_MODEL, Kronecker, KroneckerSteps, has_matrices
-from nnopt.quasi_newton.stochastic.noise import Noise
-from nnopt.quasi_newton.stochastic.state import Averages, LastMove, PairStart, Snapshot, StepControl, adapted
+from nnopt.core.warning import warn_user
+from nnopt.quasi_newton.stochastic.closures import LastMove, Snapshot
+from nnopt.quasi_newton.stochastic.secants import PairCounts
+from nnopt.quasi_newton.stochastic.shared import SharedState
+from nnopt.quasi_newton.stochastic.step_size import StepSizeController
+from nnopt.quasi_newton.stochastic.update import Conditions, update
 
-Steps = KroneckerSteps | DiagonalSteps
-
-_HARM = 0.1  # the relative rise of the batch's loss that is taken for harm, and not for noise
+_LEAST_PLAUSIBLE_LR = 0.02  # a lower one was most likely meant for Adam
+_SKIPS_BEFORE_WARNING = 10  # in a row; one bad batch is no reason to warn
 
 
-class _PairUse(NamedTuple):
-    history_size: int
-    pair_interval: int
-
-
-_WITH_DIAGONAL = _PairUse(10, 10)
-# The Kronecker matrix leaves less to correct. On noisy batches, more pairs than these cost more than they give.
-_ON_QUIET_BATCHES, _ON_NOISY_BATCHES = _PairUse(10, 20), _PairUse(1, 40)
-_ON_LARGE_MODEL = _PairUse(0, 40)  # the pairs still set the length of the steps
-_SEARCHING_INTERVAL = 8  # while the steps are far too short
-
-
-class _RetreatingEvaluator(Evaluator):
-    """A step is taken unseen. If the next call shows that it left the loss's domain, it is taken back."""
-
-    def __init__(self, objective: Objective, move: LastMove, control: StepControl) -> None:
-        super().__init__(objective)
-        self._move, self._control = move, control
-        objective.start_is_trial = move.start is not None and norm(objective.start) == move.end_norm
-
-    def examine(self, x: Tensor) -> Point:
-        objective = self.objective
-        point = objective.evaluate(x)
-        if point.finite or self._move.start is None or not objective.has_left_domain():
-            return point
-        point = objective.evaluate(self._move.start)
-        objective.raise_if_no_trial_succeeded()
-        self._control.trust = adapted(self._control.trust, did_harm=True)
-        return point
-
-
-class StochasticLBFGS(ClosureMethod):
-    """L-BFGS on minibatches: one batch a step, and no stepsize to tune.
+class StochasticLBFGS(JointMethod):
+    """L-BFGS on minibatches. It takes the place of AdamW, and has no stepsize to tune.
 
         x ← x − lr·H·m
 
-    m is a running mean of the batch gradients. H is an initial matrix that damped curvature pairs update. For the
-    weights of linear, convolutional and embedding layers that matrix is a Kronecker product, and for others it is
-    diagonal. The pairs also set the length of the steps, which stay short on a model that is already good.
+    m is a running mean of the batch gradients. H is an initial matrix that curvature pairs update, whenever the
+    batches are quiet enough to give pairs. The initial matrix is a Kronecker product for the weights of linear and
+    convolutional layers, and diagonal for others. The steps start short, and stay so on a model that is already good.
     docs/methods.md has the algorithm in full.
 
-    Let ``lr`` fall towards 0 with a schedule, or keep it at 1 and call `snapshot` once an epoch.
+    Let ``lr`` fall from 1 towards 0 with a schedule. Or keep it at 1, pass closures, and call `snapshot` once an epoch.
 
     Args:
-        history_size: the number of pairs kept.
-        pair_interval: the steps between pairs. A pair costs one more call of the closure. Without these two, it
-            takes fewer pairs on noisy batches.
-        initial_matrix: ``"diagonal"`` never takes a Kronecker product. ``"auto"`` does, unless there are snapshots.
-        maximize: whether the closure's value is raised, and not lowered.
-        process_group: the ranks whose mean loss is minimised, or ``"local"``.
+        lr: the share of the method's own step that is taken. It may differ between groups.
+        history_size: the number of pairs kept, or 0 for none. By default it is 10, or as many as fit in 256 MiB.
+        pair_interval: the steps whose gradients are averaged for one end of a pair. By default it is 5.
+        initial_matrix: ``"diagonal"`` never takes a Kronecker product.
+        weight_decay: decoupled, on the scale of AdamW's. It may differ between groups.
+        maximize: whether the loss is raised, and not lowered.
+        process_group: ranks whose gradients it averages itself. With DistributedDataParallel, leave it out.
 
-    Its ``stats["loss"]`` is the batch's loss before the step.
+    Example:
+        >>> weight = torch.zeros(3, requires_grad=True)
+        >>> optimizer = StochasticLBFGS([weight])
+        >>> for _ in range(300):
+        ...     optimizer.zero_grad()
+        ...     (weight - 0.5).square().sum().backward()
+        ...     optimizer.step()
+        >>> round(weight.mean().item(), 3)
+        0.5
     """
 
+    _group_options = frozenset({"lr", "weight_decay"})
     _checks: ClassVar[Mapping[str, Check]] = {
-        **ClosureMethod._checks,
-        "history_size": optional(integer(1)),
+        "lr": nonnegative,
+        "history_size": optional(integer(0)),
         "pair_interval": optional(integer(1)),
         "initial_matrix": one_of("auto", "diagonal"),
+        "weight_decay": nonnegative,
+        "maximize": flag,
     }
+
+    _skips: int
+    """The steps in a row whose gradients were not finite."""
 
     def __init__(
         self,
@@ -104,148 +87,166 @@ class StochasticLBFGS(ClosureMethod):
         *,
         pair_interval: int | None = None,
         initial_matrix: str = "auto",
+        weight_decay: float = 0,
         maximize: bool = False,
         process_group: Any = None,
     ) -> None:
         super().__init__(params, options_of(locals()))
+        highest_lr = max(float(group["lr"]) for group in self.param_groups)
+        if 0 < highest_lr < _LEAST_PLAUSIBLE_LR:
+            warn_user(
+                f"lr={highest_lr:g} looks like a rate for Adam. StochasticLBFGS finds the length of its steps itself, "
+                f"and this would make them {1 / highest_lr:.0f} times too short; leave lr out, or write lr=1"
+            )
+
+    def step(self, closure: Closure | None = None) -> Any:
+        """Take one step, with the gradients in ``.grad`` or those of the closure. Returns the closure's loss."""
+        if closure is None:
+            return self._step_from_grad()
+        if not callable(closure):
+            raise TypeError(
+                f"step takes a closure that computes the loss, or nothing; got {type(closure).__name__}"
+            )
+        if not self._may_call_only_once(closure):
+            return self._step_with_objective(closure)
+        with torch.enable_grad():
+            loss = closure()
+        self._step_from_grad()
+        self.stats["evaluations"] = 1
+        if isinstance(loss, float) or (isinstance(loss, Tensor) and loss.numel() == 1):
+            self.stats["loss"] = loss if isinstance(loss, float) else loss.item()
+        return loss
 
     @torch.no_grad()
     def snapshot(self, full_closure: Closure) -> Tensor:
         """Turn on variance reduction at the current point x̃, or renew it. Returns the full loss.
 
-        ``full_closure`` evaluates the loss over all the data, in chunks if it likes. Each later step
+        ``full_closure`` evaluates the loss over all the data, in chunks if it likes. Each later ``step(closure)``
         then uses g(x) − g(x̃) + ∇f(x̃) for its gradient, at the cost of a second call of its closure.
         """
-        objective = self._begin(full_closure)
+        if not callable(full_closure):
+            raise TypeError("snapshot needs a closure that computes the loss over all the data")
+        objective = self._objective(full_closure)
         objective.counts_statistics = False
         with objective:
             point = objective.evaluate(objective.start)
         self.status = Status.RUNNING if point.finite else Status.NON_FINITE
         if point.finite:
-            snapshot = self._records[Snapshot]
-            has_risen = point.loss > snapshot.loss + objective.eps**0.5 * abs(point.loss)
-            snapshot.x, snapshot.gradient, snapshot.loss = point.x, point.gradient, point.loss
-            snapshot.pace = adapted(snapshot.pace, has_risen)
-        return point.x.new_tensor(objective.sign * point.loss)
+            self._shared().of_all_weights()[Snapshot].renew(point, objective.eps)
+        return point.x.new_tensor(objective.closure_loss(point))
 
-    def _evaluator(self, objective: Objective) -> Evaluator:
-        return _RetreatingEvaluator(objective, self._records[LastMove], self._records[StepControl])
+    def _may_call_only_once(self, closure: Closure) -> bool:
+        """Lightning's closure ends an accumulation, and in a job without a group each call may wait for other ranks."""
+        is_managed = lightning_trainer(closure) is not None or has_other_ranks()
+        if not is_managed or (self._process_group is not None and lightning_trainer(closure) is None):
+            return False
+        return self._shared().of_all_weights()[Snapshot].x is None
 
-    def _iterate(self, objective: Objective, point: Point) -> Point | Status:
-        records, lr = self._records, float(self._options["lr"])
-        is_kronecker = self._choose_matrix(objective)
-        # The closure's calls come first, so that an exception in one leaves the state as it was.
-        gradient = self._gradient_estimate(objective, point)
-        if gradient is None:
-            return Status.NON_FINITE
-        earlier = self._earlier_point(objective, point, self._pair_use(is_kronecker, point).pair_interval)
+    def _step_from_grad(self) -> None:
+        params = self._all_params
+        self.stats = {"evaluations": 0}
+        if not params:  # an empty shard
+            return
+        self._check_groups(self.param_groups)
+        # State that was made in inference mode could not be updated outside it.
+        with torch.inference_mode(False), torch.no_grad(), Precision(params[0].device).full():
+            ranks = Ranks(self._process_group, params[0].device)
+            gradients = (
+                _own_gradients(params)
+                if ranks.count == 1
+                else _mean_gradients(self._flat_view(params), ranks)
+            )
+            self._update(gradients, Conditions())
+        self._skips = self._skips + 1 if self.status is Status.NON_FINITE else 0
+        if self._skips == _SKIPS_BEFORE_WARNING:
+            warn_user(
+                f"StochasticLBFGS has skipped {self._skips} steps in a row, because their gradients were not finite; "
+                "look for NaN or infinity in the data and the loss"
+            )
 
-        caution, averages = records[Caution], records[Averages]
-        averages.steps += 1
-        caution.note_loss(point.loss)
-        steps = self._steps(is_kronecker, objective, point)
-        steps.add(gradient, point)
-        if earlier is not None and not self._learn_pair(steps, objective.flat, earlier, point):
-            return Point(earlier.x, point.loss, point.gradient, point.mask)
-        del earlier  # its gradient is as large as the step
+    @torch.no_grad()
+    def _step_with_objective(self, closure: Closure) -> Any:
+        refuse_lightning_accumulation(closure, "StochasticLBFGS with a snapshot")
+        refuse_accelerate_accumulation("StochasticLBFGS with a closure")
+        objective = self._objective(closure)
+        records = self._shared().of_all_weights()
+        snapshot, last_move = records[Snapshot], records[LastMove]
+        self.status, self.stats = Status.NON_FINITE, {"iterations": 0, "step_length": 0.0}
+        with objective:
+            # The closure's calls come first, so that an exception in one leaves the state as it was.
+            point: Point = Point(objective.start, math.nan)
+            try:
+                point = last_move.examine(objective)
+                gradients = _closure_gradients(objective, point, snapshot) if point.finite else None
+            finally:
+                objective.settle(point.x, point)
+            if gradients is not None:
+                self._update(gradients, Conditions(snapshot.pace * last_move.factor, snapshot.x is not None))
+        if self.stats["iterations"]:
+            torch.clear_autocast_cache()  # an autocast block around the step would go on using the old weights
+            end = objective.flat.read()
+            last_move.start, last_move.end_norm = point.x, norm(end)
+            self.stats["step_length"] = norm(end.sub_(point.x))
 
-        step = steps.step(point)
-        if not caution.has_begun:
-            step *= caution.begin(predicted_decrease=gradient.dot(step).item())
-            self._start_pair(point)
-        caution.note_lr(lr)
-        share = records[Snapshot].pace * (records[StepControl].trust if is_kronecker else 1.0)
-        x = torch.add(point.x, step, alpha=-lr * share, out=step)
-        if not math.isfinite(end_norm := norm(x)):
-            records[CurvatureHistory].clear()
-            return Status.NON_FINITE
-        move = records[LastMove]
-        move.start, move.end_norm = point.x, end_norm
-        return Point(x, point.loss, point.gradient, point.mask)
+        self.stats["loss"], self.stats["gradient_norm"] = objective.closure_loss(point), point.gradient_norm
+        self.stats["evaluations"] = objective.evaluations
+        if snapshot.x is not None:
+            self.stats["pace"] = snapshot.pace
+        self._count_iterations()
+        return objective.loss_to_return(self.stats["loss"])
 
-    def _choose_matrix(self, objective: Objective) -> bool:
-        """Whether it is the Kronecker one. Snapshots need the diagonal, whose steps shrink with the gradient."""
-        records = self._records
-        is_wanted = self._options["initial_matrix"] == "auto" and has_matrices(objective.flat)
-        is_kronecker = is_wanted and records[Snapshot].x is None
-        if records[Averages].steps and is_kronecker != (records[Kronecker].mean is not None):
-            for kind in (Averages, Caution, CurvatureHistory, Kronecker, Noise, PairStart, StepControl):
-                records[kind].reset()
-        return is_kronecker
-
-    def _pair_use(self, is_kronecker: bool, point: Point) -> _PairUse:
-        use = _WITH_DIAGONAL
-        if is_kronecker and len(point.x) >= LARGE_MODEL:
-            use = _ON_LARGE_MODEL
-        elif is_kronecker:
-            use = _ON_QUIET_BATCHES if self._records[Noise].is_quiet else _ON_NOISY_BATCHES
-        if self._records[Caution].is_searching:
-            use = use._replace(pair_interval=_SEARCHING_INTERVAL)
-        options = self._options
-        return _PairUse(
-            options["history_size"] or use.history_size, options["pair_interval"] or use.pair_interval
+    def _update(self, gradients: Mapping[Tensor, Tensor], conditions: Conditions) -> None:
+        self.status = Status.RUNNING
+        self.stats.update(iterations=0, gradient_norm=0.0)
+        if not gradients:
+            return
+        shared = self._shared()
+        gradient_norm = update(self.param_groups, gradients, self.state, shared, conditions)
+        if not math.isfinite(gradient_norm):
+            self.status = Status.NON_FINITE
+        counts, controller = shared.run[PairCounts], shared.run[StepSizeController]
+        self.stats.update(
+            iterations=int(0 < gradient_norm < math.inf),
+            gradient_norm=gradient_norm,
+            step_share=controller.share if controller.first_cost else 1.0,
+            pairs=counts.kept,
+            skipped_pairs=counts.skipped,
+            trust=counts.trust,
         )
 
-    def _steps(self, is_kronecker: bool, objective: Objective, point: Point) -> Steps:
-        records = self._records
-        history = records[CurvatureHistory].with_capacity(self._pair_use(is_kronecker, point).history_size)
-        if is_kronecker:
-            return KroneckerSteps(records[Kronecker], history, records[Caution], objective.flat, point.x)
-        return DiagonalSteps(records[Averages], history, records[Caution], records[StepControl])
+    def _shared(self) -> SharedState:
+        return SharedState(self.state, self._all_params)
 
-    def _gradient_estimate(self, objective: Objective, point: Point) -> Tensor | None:
-        """None if it is not finite."""
-        snapshot = self._records[Snapshot]
-        if snapshot.x is None or snapshot.gradient is None:
-            return point.gradient
-        gradient = point.gradient - objective.evaluate(snapshot.x).gradient + snapshot.gradient
-        return gradient if math.isfinite(norm(gradient)) else None
+    def _check_process_group(self) -> None:
+        """Without a group, the gradients are taken to be averaged already, as Adam takes them."""
+        check_process_group(self._process_group)
 
-    def _earlier_point(self, objective: Objective, point: Point, interval: int) -> Point | None:
-        """The start of a pair, on the current batch, if one is due."""
-        start = self._records[PairStart]
-        if start.x is None or not start.is_due(self._records[Averages].steps + 1, interval):
-            return None
-        return objective.evaluate(start.x)
+    def _reset_caches(self) -> None:
+        super()._reset_caches()
+        self._skips = 0
 
-    def _start_pair(self, point: Point) -> None:
-        records = self._records
-        records[PairStart].x = point.x
-        is_compared = records[Kronecker].mean is not None and len(point.x) < LARGE_MODEL
-        records[Noise].gradient = point.gradient if is_compared else None
 
-    def _learn_pair(self, steps: Steps, flat: FlatView, earlier: Point, point: Point) -> bool:
-        """Returns False if the steps since the pair's start have spoilt the model, and are to be taken back."""
-        records, is_kronecker = self._records, isinstance(steps, KroneckerSteps)
-        caution, control = records[Caution], records[StepControl]
-        records[PairStart].step = records[Averages].steps
-        is_kept, is_spoilt = False, False
-        if earlier.finite:
-            s, y = flat.difference(point.x, earlier.x), flat.difference(point.gradient, earlier.gradient)
-            rise, harm = point.loss - earlier.loss, _HARM * abs(earlier.loss)
-            is_spoilt = rise > caution.gain + min(harm, _HARM * caution.scale)
-            # A Kronecker step is long enough that the loss often rises, and `Caution` answers that.
-            control.trust = adapted(control.trust, did_harm=rise > harm and not is_kronecker)
-            records[Noise].note_pair(earlier)
-            is_kept = steps.learn_pair(s, y)
-            caution.note_pair(-rise, s.dot(y).item() / 2, follows_loss=is_kronecker)
-        records[SkippedPairs].count += not is_kept
-        self._start_pair(earlier if is_spoilt else point)
-        return not is_spoilt
+def _own_gradients(params: list[Tensor]) -> dict[Tensor, Tensor]:
+    return {param: param.grad for param in params if param.grad is not None}
 
-    def _stopping_rule(self, objective: Objective) -> StoppingRule:
-        """One batch cannot tell that the whole loss is minimised."""
-        rule = super()._stopping_rule(objective)
-        rule.is_solution = lambda point: False
-        rule.sweep = math.inf
-        return rule
 
-    def _more_stats(self) -> dict[str, float]:
-        stats: dict[str, float] = {"pairs": len(self._records[CurvatureHistory])}
-        if self._records[PairStart].x is not None:
-            stats["skipped_pairs"] = self._records[SkippedPairs].count
-            stats["trust"] = self._records[StepControl].trust
-            stats["step_share"] = self._records[Caution].size
-        if self._records[Snapshot].x is not None:
-            stats["pace"] = self._records[Snapshot].pace
-        return stats
+def _mean_gradients(flat: FlatView, ranks: Ranks) -> dict[Tensor, Tensor]:
+    """Over the ranks, which also take the first one's weights, as they do with a closure."""
+    flat.write(ranks.adopt_first(flat.read()))
+    gradients = [param.grad for param in flat.params]
+    users = ranks.totals([gradient is not None for gradient in gradients])
+    means = flat.split(ranks.mean(flat.join(gradients)))
+    return {param: mean for param, mean, count in zip(flat.params, means, users) if count}
+
+
+def _closure_gradients(objective: Objective, point: Point, snapshot: Snapshot) -> dict[Tensor, Tensor]:
+    """Of the closure's own loss, whether it is raised or lowered."""
+    flat = objective.flat
+    if snapshot.x is None and objective.ranks.count == 1:
+        return _own_gradients(flat.params)  # so that a sparse one stays sparse
+    pieces = flat.split(objective.sign * snapshot.corrected(objective, point))
+    return {
+        param: piece
+        for param, piece, start in zip(flat.params, pieces, flat.offsets)
+        if snapshot.x is not None or point.mask is None or point.mask[start : start + 1].any()
+    }

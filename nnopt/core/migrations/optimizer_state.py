@@ -105,3 +105,45 @@ def with_initial_matrix(saved: dict[str, Any]) -> dict[str, Any]:
             states[key] = state | {"nnopt_records": state["nnopt_records"] | {"caution": caution}}
     groups = [group | {"initial_matrix": "diagonal"} for group in saved["param_groups"]]
     return saved | {"state": states, "param_groups": groups}
+
+
+def with_preconditioners(saved: dict[str, Any]) -> dict[str, Any]:
+    """Version 3 to 4: `StochasticLBFGS` has a weight decay, and a preconditioner for each parameter.
+
+    A run keeps its pairs, its snapshot, its mean gradient and the length of its steps. The second moments are in other
+    coordinates now, so the next steps gather them again.
+    """
+    if saved["param_groups"][0]["nnopt_method"] != "StochasticLBFGS":
+        return saved
+    migrated = saved | {
+        "state": {key: _with_shared_state(state) for key, state in saved["state"].items()},
+        "param_groups": [{"weight_decay": 0} | group for group in saved["param_groups"]],
+    }
+    if "defaults" in saved:  # a pickle
+        matrix = saved["param_groups"][0]["initial_matrix"]
+        migrated["defaults"] = {"weight_decay": 0, "initial_matrix": matrix} | saved["defaults"]
+    return migrated
+
+
+def _with_shared_state(state: dict[str, Any]) -> dict[str, Any]:
+    if "layout" not in state:
+        return state
+    rest = dict(state)
+    layout, records = rest.pop("layout"), rest.pop("nnopt_records", {})
+
+    def part(*names: str) -> dict[str, Any]:
+        return {"layout": layout, "nnopt_records": {name: records[name] for name in names if name in records}}
+
+    run: dict[str, Any] = {"pair_counts": {"skipped": records.get("skipped_pairs", {}).get("count", 0)}}
+    mean = records.get("kronecker", {}).get("mean")
+    if mean is None:  # the diagonal matrix had steps on another scale, so their length is searched anew
+        mean = records.get("averages", {}).get("mean")
+    elif size := records.get("caution", {}).get("size"):
+        run["step_size"] = {"first_share": min(size, 1.0)}
+    shared = {
+        "run": {"layout": [], "nnopt_records": run},
+        "weights": part("snapshot", "last_move"),
+        "pairs": part("pairs"),
+        "inherited_mean": mean,
+    }
+    return rest | {"shared": (shared,)}

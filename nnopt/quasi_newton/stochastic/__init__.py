@@ -1,1 +1,1 @@
-"""The parts of stochastic L-BFGS: its two initial matrices, and the control of its steps."""
+"""The parts of stochastic L-BFGS. `update` has its loop, and is the place to start reading."""

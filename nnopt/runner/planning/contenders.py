@@ -13,7 +13,7 @@ import torch
 from torch.optim import Optimizer
 
 from nnopt import StochasticLBFGS
-from nnopt.core.closure_method import ClosureMethod
+from nnopt.core.joint_method import JointMethod
 from nnopt.runner.data.task import Task
 from nnopt.runner.errors import RunnerError, choose
 from nnopt.runner.optimizers import OPTIMIZERS, Entry
@@ -164,7 +164,7 @@ def _own_entry(name: str, make: Any, task: Task) -> Entry:
             entry = replace(entry, built=_described(sample))
         except Exception:  # it comes again in the run, and is reported there
             cls = Optimizer
-    finds_own_scale = _is_class_of(cls, (ClosureMethod, torch.optim.LBFGS))
+    finds_own_scale = _is_class_of(cls, (JointMethod, torch.optim.LBFGS))
     return replace(
         entry,
         defaults={"lr": lr} if isinstance(lr, Real) and not finds_own_scale else {},

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from nnopt import Status, frozen_statistics
-from nnopt.core.closure_method import ClosureMethod
+from nnopt.core.joint_method import JointMethod
 from nnopt.core.randomness import advanced, generator_states, restore_generators, seed_all
 from nnopt.core.refusal import Refusal
 from nnopt.runner.data.task import Block, Task
@@ -119,7 +119,7 @@ class Trainer:
         progress, start = self.progress, time.perf_counter()
         if progress.block == 0 or not self._blocks:
             self._blocks = self.task.blocks(progress.epoch, self.recipe.batch_size)
-        may_end = isinstance(self.optimizer, ClosureMethod) and self.recipe.batch_size == self.task.size
+        may_end = isinstance(self.optimizer, JointMethod) and self.recipe.batch_size == self.task.size
         generators = generator_states([self.task.settings.device]) if may_end else {}
         try:
             status = self._optimize(self._blocks[progress.block])
@@ -146,7 +146,7 @@ class Trainer:
 
     def _optimize(self, block: Block) -> str:
         optimizer: Any = self.optimizer
-        has_trials = isinstance(optimizer, ClosureMethod)
+        has_trials = isinstance(optimizer, JointMethod)
         with frozen_statistics(self.task.model) if has_trials else nullcontext():
             if self.recipe.snapshots and self.progress.block == 0:
                 optimizer.snapshot(self._closure(self.task.everything()))
@@ -168,7 +168,7 @@ class Trainer:
             for loss in self.task.losses(block):
                 loss.backward()
                 total = loss.detach() if total is None else total + loss.detach()
-            if self.task.world.count == 1 or isinstance(self.optimizer, ClosureMethod):
+            if self.task.world.count == 1 or isinstance(self.optimizer, JointMethod):
                 return total
             with torch.no_grad():
                 return self.task.world.average_gradients(self.task.parameters(), total)
@@ -209,7 +209,7 @@ class Trainer:
             progress.stopped = "stopped_early"
 
     def _stats(self) -> dict[str, float]:
-        if isinstance(self.optimizer, ClosureMethod):
+        if isinstance(self.optimizer, JointMethod):
             return self.optimizer.stats
         norms = [p.grad.to_dense().norm().item() for p in self.task.parameters() if p.grad is not None]
         return {"gradient_norm": math.hypot(*norms)} if norms else {}

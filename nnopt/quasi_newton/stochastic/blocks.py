@@ -1,0 +1,83 @@
+"""The parameters that take part in a step, and the choice of each one's preconditioner."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from nnopt.core.libraries import refuse_sharded
+from nnopt.core.method import Group, State
+from nnopt.quasi_newton.stochastic.dense import Diagonal, Kronecker
+from nnopt.quasi_newton.stochastic.preconditioner import Gradient, Preconditioner, matrix_rate
+from nnopt.quasi_newton.stochastic.table import Table, touched_rows
+
+PRECONDITIONER_KEY = "preconditioner"
+"""Holds the tuple (kind, fields). Distributed checkpoints take a tuple whole, whatever tensors it has by then."""
+
+_KINDS: dict[str, type[Preconditioner]] = {kind.key: kind for kind in (Diagonal, Kronecker, Table)}
+
+_LEAST_TABLE_ROWS = 512  # a dense gradient is a table's if it has this many rows
+_MOST_TOUCHED = 1 / 3  # and the first batch touches at most this share of them
+
+
+class Block(NamedTuple):
+    """One parameter in one step."""
+
+    param: Tensor
+    group: Group
+    weights: Tensor
+    """The parameter as a real tensor."""
+    preconditioner: Preconditioner
+    gradient: Gradient
+
+
+def open_block(param: Tensor, gradient: Tensor, group: Group, state: State) -> Block:
+    """A new preconditioner joins the state only with `store`, so that a refused step leaves no trace."""
+    weights = param
+    if param.is_complex():
+        weights, gradient = torch.view_as_real(param), torch.view_as_real(gradient.to_dense().resolve_conj())
+    if gradient.element_size() < 4:
+        gradient = gradient.float()
+
+    made_for = [*weights.shape, group["initial_matrix"]]
+    kind, fields = state.get(PRECONDITIONER_KEY, (None, {}))
+    if fields.get("steps") and fields["made_for"] == made_for:
+        if (fields["square"].dtype, fields["square"].device) != (gradient.dtype, gradient.device):
+            fields.update(_converted(fields, gradient))
+        preconditioner = _KINDS[kind].over(fields)
+    else:
+        refuse_sharded([param])
+        preconditioner = _choose(weights, gradient, group["initial_matrix"])
+        preconditioner.made_for = made_for
+    return Block(param, group, weights, preconditioner, preconditioner.gather(gradient))
+
+
+def store(block: Block, state: State) -> None:
+    state[PRECONDITIONER_KEY] = block.preconditioner.key, vars(block.preconditioner)
+
+
+def reserve(state: State) -> None:
+    """Distributed checkpoints take a step with ``lr=0`` to learn which entries they have to load."""
+    state.setdefault(PRECONDITIONER_KEY, (None, {}))
+
+
+def _choose(weights: Tensor, gradient: Tensor, initial_matrix: str) -> Preconditioner:
+    if weights.dim() < 2 or weights.numel() == 1:
+        return Diagonal()
+    rate = matrix_rate(weights)
+    if weights.dim() == 2 and (gradient.is_sparse or _has_few_rows_touched(gradient)):
+        return Table(rate)
+    return Diagonal(rate) if initial_matrix == "diagonal" else Kronecker(rate)
+
+
+def _has_few_rows_touched(gradient: Tensor) -> bool:
+    return len(gradient) >= _LEAST_TABLE_ROWS and len(touched_rows(gradient)) <= _MOST_TOUCHED * len(gradient)
+
+
+def _converted(value: Any, like: Tensor) -> Any:
+    """For a model that was moved or converted in mid-run."""
+    if isinstance(value, dict):
+        return {name: _converted(item, like) for name, item in value.items()}
+    if isinstance(value, Tensor):
+        return value.to(like) if value.is_floating_point() else value.to(like.device)
+    return value

@@ -1,0 +1,150 @@
+"""The preconditioners for a parameter whose gradient is mostly not zero.
+
+`Diagonal` is Adam's. `Kronecker` is the same in the eigenvectors of a weight matrix's two Kronecker factors, as in SOAP
+(Vyas et al., 2024). The eigenvectors change slowly, so they are refreshed seldom, and the diagonal follows each step.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nnopt.core.flat import norm
+from nnopt.quasi_newton.stochastic.eigenbasis import Eigenbasis, blockwise
+from nnopt.quasi_newton.stochastic.preconditioner import (
+    BASE_RATE,
+    MOMENTUM,
+    Gradient,
+    Preconditioner,
+    Slopes,
+    newest_weight,
+    root_mean_square,
+)
+
+_SQUARE_MEMORY = 0.95  # the share of its old value that the mean square keeps in a step
+_DIAGONAL_FLOOR = 1e-3  # of the parameter's typical gradient, so that rounding errors get no long step
+_FACTOR_INTERVAL = 2  # steps between updates of the factors
+_REFRESH_INTERVAL = 40  # steps between new eigenvectors; until then, they are half the steps so far
+
+
+def _unset() -> Tensor:
+    return torch.empty(0)
+
+
+@dataclass
+class Diagonal(Preconditioner):
+    key = "diagonal"
+
+    mean: Tensor = field(default_factory=_unset)
+    square: Tensor = field(default_factory=_unset)
+    """Running means of the gradient and of its square, in the coordinates that `_rotate` gives."""
+    typical_square: float = 0.0
+    """The mean of ``square``."""
+
+    def gather(self, gradient: Tensor) -> Gradient:
+        values = gradient.to_dense() if gradient.is_sparse else gradient
+        return Gradient(values, norm(values.reshape(-1)))
+
+    def observe(self, weights: Tensor, gradient: Gradient) -> Slopes:
+        self.steps += 1
+        if self.steps == 1:
+            self._allocate(gradient.values)
+        if self.steps % _REFRESH_INTERVAL == 1:  # so that weights far above 1 can still be reached
+            self.rate = max(self.rate, BASE_RATE * root_mean_square(weights))
+        rotated = self._adapt_coordinates(gradient.values)
+
+        weight = newest_weight(_SQUARE_MEMORY, self.steps)
+        self.square.lerp_(rotated * rotated, weight)
+        self.typical_square += weight * (gradient.norm**2 / rotated.numel() - self.typical_square)
+        slopes = self._slopes(rotated) if self.is_warming_up else Slopes()
+        self.mean.lerp_(rotated, 1 - MOMENTUM)
+        return slopes
+
+    def _slopes(self, rotated: Tensor) -> Slopes:
+        scaled = self._divided(rotated).reshape(-1)
+        return Slopes(*(self.rate * scaled.dot(each.reshape(-1)).item() for each in (self.mean, rotated)))
+
+    def _divided(self, rotated: Tensor) -> Tensor:
+        floor = max(_DIAGONAL_FLOOR * math.sqrt(self.typical_square), torch.finfo(rotated.dtype).tiny ** 0.5)
+        divisor = self.square.sqrt().add_(floor)
+        return torch.div(rotated, divisor, out=divisor)
+
+    def direction(self, gradient: Gradient) -> Tensor:
+        return self._rotate_back(self._divided(self.mean)).view(gradient.values.shape)
+
+    def move(self, weights: Tensor, gradient: Gradient, direction: Tensor, length: float) -> None:
+        weights.addcmul_(direction, gradient.values.sign().abs_(), value=-length)
+
+    def mean_gradient(self) -> Tensor:
+        """m, as a vector."""
+        return self._rotate_back(self.mean).reshape(-1)
+
+    def times(self, vector: Tensor) -> Tensor:
+        """H₀·vector."""
+        return self._rotate_back(self._divided(self._rotate(vector))).reshape(-1).mul_(self.rate)
+
+    # The coordinates, which a subclass may rotate
+
+    def _allocate(self, like: Tensor) -> None:
+        self.mean, self.square = like.new_zeros(like.shape), like.new_zeros(like.shape)
+
+    def _adapt_coordinates(self, gradient: Tensor) -> Tensor:
+        """Learn from the gradient, and return it in the new coordinates."""
+        return gradient
+
+    def _rotate(self, tensor: Tensor) -> Tensor:
+        return tensor.view(self.mean.shape)
+
+    def _rotate_back(self, rotated: Tensor) -> Tensor:
+        return rotated
+
+
+@dataclass
+class Kronecker(Diagonal):
+    """A convolution's kernels count as the rows of a matrix.
+
+    The rotated G is Q_columnsᵀ·(Q_rowsᵀ·G)ᵀ. It is transposed, so that neither product has to copy it.
+    """
+
+    key = "kronecker"
+
+    rows: dict[str, Any] = field(default_factory=dict)
+    columns: dict[str, Any] = field(default_factory=dict)
+    """The fields of each side's `Eigenbasis`."""
+    next_refresh: int = 1
+
+    def _allocate(self, like: Tensor) -> None:
+        rows = next(length for length in like.shape if length > 1)
+        columns = like.numel() // rows
+        self.rows = vars(Eigenbasis.identity(rows, like))
+        self.columns = vars(Eigenbasis.identity(columns, like))
+        self.mean, self.square = like.new_zeros(columns, rows), like.new_zeros(columns, rows)
+
+    def _adapt_coordinates(self, gradient: Tensor) -> Tensor:
+        rotated, is_due = self._rotate(gradient), self.steps >= self.next_refresh
+        if is_due or self.steps % _FACTOR_INTERVAL == 0:
+            Eigenbasis(**self.rows).observe(rotated.T)
+            Eigenbasis(**self.columns).observe(rotated)
+        return self._refresh()(rotated) if is_due else rotated
+
+    def _refresh(self) -> Callable[[Tensor], Tensor]:
+        """Find new eigenvectors, and carry the means over. Returns what turns old coordinates into new ones."""
+        self.next_refresh = self.steps + min(_REFRESH_INTERVAL, max(1, self.steps // 2))
+        row_turn, column_turn = Eigenbasis(**self.rows).refresh(), Eigenbasis(**self.columns).refresh()
+
+        def turned(matrix: Tensor, power: int = 1) -> Tensor:
+            return blockwise(column_turn**power, blockwise(row_turn**power, matrix.T).T)
+
+        self.mean = turned(self.mean)
+        self.square = turned(self.square, power=2)  # variances of uncorrelated numbers add up so
+        return turned
+
+    def _rotate(self, tensor: Tensor) -> Tensor:
+        matrix = tensor.reshape(self.mean.shape[1], -1)
+        return blockwise(self.columns["vectors"].mT, blockwise(self.rows["vectors"].mT, matrix).T)
+
+    def _rotate_back(self, rotated: Tensor) -> Tensor:
+        return blockwise(self.rows["vectors"], blockwise(self.columns["vectors"], rotated).T)

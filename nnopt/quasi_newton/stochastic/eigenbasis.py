@@ -1,0 +1,64 @@
+"""The eigenvectors of one Kronecker factor.
+
+For a weight matrix with the gradient G, the factor of the rows is a running mean of GGᵀ, and that of the columns one
+of GᵀG. Only blocks on a factor's diagonal are kept, so the work for each weight does not grow with the layer's width.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+_LARGEST_BLOCK = 64  # rows; larger blocks cost more time than they gain
+_SMALL_FACTOR = 2**13  # numbers; a factor may have this many even if its matrix has fewer
+_FACTOR_MEMORY = 0.95  # the share of its old value that the factor keeps in an update
+
+
+@dataclass
+class Eigenbasis:
+    """Its methods act on the rows of a matrix. Both tensors have the shape (blocks, size, size)."""
+
+    vectors: Tensor
+    factor: Tensor
+    """In the coordinates of the vectors, where it is nearly diagonal."""
+
+    @classmethod
+    def identity(cls, side: int, like: Tensor) -> "Eigenbasis":
+        """For one side of the matrix ``like``."""
+        largest = min(_LARGEST_BLOCK, max(like.numel(), _SMALL_FACTOR) // side)
+        size = next(size for size in range(max(largest, 1), 0, -1) if side % size == 0)
+        vectors = torch.eye(size, dtype=like.dtype, device=like.device).repeat(side // size, 1, 1)
+        return cls(vectors, torch.zeros_like(vectors))
+
+    def observe(self, rotated: Tensor) -> None:
+        """Add a gradient, in these coordinates, to the running mean."""
+        blocks = rotated.unflatten(0, self.factor.shape[:2])
+        self.factor.baddbmm_(blocks, blocks.mT, beta=_FACTOR_MEMORY)
+
+    def refresh(self) -> Tensor:
+        """Take the factor's eigenvectors. Returns the blocks that turn old coordinates into new ones."""
+        values, turn = _eigenpairs(self.factor)
+        self.vectors.copy_(self.vectors @ turn)
+        self.factor.copy_(values.diag_embed())
+        return turn.mT
+
+
+def blockwise(blocks: Tensor, matrix: Tensor) -> Tensor:
+    """The product of a block-diagonal matrix with another."""
+    count, size, _ = blocks.shape
+    if size == 1:
+        return matrix.contiguous() * blocks.view(count, 1)
+    if count == 1:
+        return torch.mm(blocks[0], matrix)
+    return torch.bmm(blocks, matrix.unflatten(0, (count, size))).view(count * size, -1)
+
+
+def _eigenpairs(blocks: Tensor) -> tuple[Tensor, Tensor]:
+    try:
+        values, vectors = torch.linalg.eigh(blocks)
+        if vectors.sum().isfinite():
+            return values, vectors
+    except torch.linalg.LinAlgError:
+        pass
+    values, vectors = torch.linalg.eigh(blocks.cpu().double())  # float32 may fail on many equal eigenvalues
+    return values.to(blocks), vectors.to(blocks)

@@ -1,0 +1,91 @@
+"""What the loop of stochastic L-BFGS asks of one parameter's block of the initial matrix H₀."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torch import Tensor
+
+from nnopt.core.flat import norm
+from nnopt.core.records import Record
+
+BASE_RATE = 0.015
+"""How far a full step moves a weight of the usual size, if its gradient never changes."""
+_USUAL_WEIGHT = 0.05  # a root mean square
+_LEAST_WEIGHT = 0.3  # over the root of a row's length, for a layer that starts at zero
+
+MOMENTUM = 0.8
+"""The share of its old value that the running mean of the gradients keeps in a step."""
+
+
+class Gradient(NamedTuple):
+    """Real and dense, and at least in float32."""
+
+    values: Tensor
+    norm: float
+    rows: Tensor | None = None
+    """The rows of the parameter that the values are for, or None for all of it."""
+    was_sparse: bool = False
+
+    def scaled(self, factor: float) -> "Gradient":
+        if factor == 1:
+            return self
+        return self._replace(values=self.values * factor, norm=self.norm * abs(factor))
+
+
+class Slopes(NamedTuple):
+    """How fast the batch's loss falls along two full steps, for its gradient g."""
+
+    along_last_step: float = 0.0
+    """gᵀH₀m, where m is from the earlier batches. Its noise has the mean zero."""
+    along_own_step: float = 0.0
+    """gᵀH₀g, which noise raises."""
+
+
+@dataclass
+class Preconditioner(Record):
+    """Its methods get the parameter as ``weights``, a real tensor."""
+
+    rate: float = BASE_RATE
+    """The learning rate that AdamW would need for steps of this length."""
+    steps: int = 0
+    is_warming_up: bool = True
+    """Whether the parameter has yet to take a step of full length."""
+    made_for: list[int | str] = field(default_factory=list)
+    """The shape and the options from which this kind was chosen."""
+
+    def gather(self, gradient: Tensor) -> Gradient:
+        """The part of ``.grad`` that the other methods need. It changes no state."""
+        raise NotImplementedError
+
+    def observe(self, weights: Tensor, gradient: Gradient) -> Slopes:
+        """Add a gradient to the running means. The slopes are zero once the warm-up is over."""
+        raise NotImplementedError
+
+    def direction(self, gradient: Gradient) -> Tensor:
+        """H₀m/rate, in the shape of the gradient's values."""
+        raise NotImplementedError
+
+    def move(self, weights: Tensor, gradient: Gradient, direction: Tensor, length: float) -> None:
+        """weights ← weights − length·direction, wherever the gradient is not exactly zero."""
+        raise NotImplementedError
+
+    def decay(self, weights: Tensor, gradient: Gradient, share: float) -> None:
+        """Shrink the weights by this share. It comes before `observe`'s step, as in AdamW."""
+        weights.mul_(1 - share)
+
+
+def root_mean_square(weights: Tensor) -> float:
+    return norm(weights.reshape(-1).float()) / math.sqrt(weights.numel())
+
+
+def matrix_rate(weights: Tensor) -> float:
+    """It goes with the square root of the layer's weights."""
+    row_length = weights.numel() / len(weights)
+    size = max(root_mean_square(weights), _LEAST_WEIGHT / math.sqrt(row_length))
+    return BASE_RATE * math.sqrt(size / _USUAL_WEIGHT)
+
+
+def newest_weight(memory: float, steps: int) -> float:
+    """Of the last term in a running mean that is corrected for its start at zero."""
+    return (1 - memory) / (1 - memory**steps)

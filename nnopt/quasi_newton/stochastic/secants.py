@@ -1,0 +1,164 @@
+"""Curvature pairs that need no second evaluation, and the L-BFGS direction that they give.
+
+The weights and the gradients are averaged over windows of a few steps. On a quadratic loss, the mean gradient is the
+gradient at the mean weights, with less noise. So two windows give a pair: s and y are the differences of their means.
+
+Pairs from one symmetric Hessian have s₁ᵀy₂ = s₂ᵀy₁, and pairs made of noise do not. They are used only while that
+nearly holds. While it clearly does not, no means are taken for a time, so noisy training pays next to nothing.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from nnopt.core.flat import norm
+from nnopt.core.records import Record, Records
+from nnopt.quasi_newton.history import CurvatureHistory
+from nnopt.quasi_newton.stochastic.blocks import Block
+from nnopt.quasi_newton.stochastic.dense import Diagonal
+from nnopt.quasi_newton.stochastic.step_size import adapted
+
+PAIR_INTERVAL = 5
+_HISTORY_SIZE = 10
+_MEMORY_BUDGET = 2**28  # bytes, for the pairs and the windows
+_WINDOW_VECTORS = 6
+
+_QUIET, _NOISY = 0.15, 0.3  # of the asymmetry; minibatches of a few dozen samples give 0.3 to 0.5
+_MEMORY = 0.75  # the share of their old values that the asymmetry and γ keep at each pair
+_GAMMA_FACTOR = 3.0  # sᵀy/yᵀH₀y reflects the steep directions, and momentum keeps a longer step stable
+_FIRST_TRUST, _MOST_TRUST = 0.3, 3.0  # in full steps
+
+
+@dataclass
+class PairCounts(Record):
+    """What outlasts a rest, or a change of the parameters that have gradients."""
+
+    key = "pair_counts"
+
+    steps: int = 0
+    resting_until: int = 0
+    kept: int = 0
+    skipped: int = 0
+    trust: float = _FIRST_TRUST
+    """The longest step that the pairs may ask for."""
+
+
+@dataclass
+class Windows(Record):
+    key = "windows"
+
+    steps: int = 0
+    x_sum: Tensor | None = None
+    gradient_sum: Tensor | None = None
+    """Of the current window."""
+    x: Tensor | None = None
+    gradient: Tensor | None = None
+    """The means of the last one."""
+    s: Tensor | None = None
+    y: Tensor | None = None
+    """The last pair."""
+    asymmetry: float = (_QUIET + _NOISY) / 2
+    gamma: float = 1.0
+    """Multiplies H₀. It lets the steps shrink with the gradient, which H₀ alone does not."""
+
+
+def history_size(blocks: Sequence[Block], asked: int | None) -> int:
+    if asked is not None:
+        return asked
+    vector = sum(block.gradient.values.nbytes for block in blocks)
+    return min(_HISTORY_SIZE, max(0, (_MEMORY_BUDGET // vector - _WINDOW_VECTORS) // 2))
+
+
+class SecantPairs:
+    """Lives for one step. The blocks make up one vector, and their preconditioners are `Diagonal` or extend it."""
+
+    def __init__(self, blocks: Sequence[Block], records: Records, counts: PairCounts, capacity: int) -> None:
+        self._blocks, self._counts = blocks, counts
+        self._initial = [
+            block.preconditioner for block in blocks if isinstance(block.preconditioner, Diagonal)
+        ]
+        self._windows, self._history = records[Windows], records[CurvatureHistory].with_capacity(capacity)
+
+    def observe(self, interval: int, is_noise_free: bool) -> None:
+        """Add this step's weights and gradients to the window. A full window makes a pair."""
+        windows = self._windows
+        x = self._joined([block.weights for block in self._blocks])
+        gradient = self._joined([block.gradient.values for block in self._blocks])
+        if windows.x_sum is not None and windows.gradient_sum is not None:
+            x, gradient = x.add_(windows.x_sum), gradient.add_(windows.gradient_sum)
+        windows.x_sum, windows.gradient_sum = x, gradient
+        windows.steps += 1
+        if windows.steps < interval:
+            return
+
+        last_x, last_gradient = windows.x, windows.gradient
+        windows.x, windows.gradient = x.div_(windows.steps), gradient.div_(windows.steps)
+        windows.steps, windows.x_sum, windows.gradient_sum = 0, None, None
+        if last_x is not None and last_gradient is not None:
+            s = x - last_x
+            has_risen = (
+                s.dot(gradient + last_gradient).item() > 0
+            )  # the trapezoid rule for the change of loss
+            self._learn(s, gradient - last_gradient, has_risen, is_noise_free)
+
+    def _learn(self, s: Tensor, y: Tensor, has_risen: bool, is_noise_free: bool) -> None:
+        windows, counts = self._windows, self._counts
+        if windows.s is not None and windows.y is not None:
+            windows.asymmetry += (1 - _MEMORY) * (_asymmetry(windows.s, windows.y, s, y) - windows.asymmetry)
+        windows.s, windows.y = s, y
+
+        if windows.asymmetry < _QUIET or is_noise_free:
+            counts.trust = adapted(counts.trust, has_risen, _MOST_TRUST)
+            if self._history.add(s, y) is None:
+                counts.skipped += 1
+                return
+            gamma = _GAMMA_FACTOR * s.dot(y).item() / (y.dot(self._times_initial(y)).item() or math.inf)
+            windows.gamma = min(1.0, windows.gamma**_MEMORY * (gamma or windows.gamma) ** (1 - _MEMORY))
+            return
+
+        self._history.clear()
+        counts.skipped, counts.trust = counts.skipped + 1, _FIRST_TRUST
+        windows.gamma = min(1.0, 2 * windows.gamma)  # not at once: the noise may be rounding, at a minimum
+        if windows.asymmetry > _NOISY and windows.gamma == 1:
+            counts.resting_until = counts.steps + counts.steps // 2
+            windows.reset()
+
+    def directions(self) -> list[Tensor] | None:
+        """Hm for each block, over its rate. None if the pairs change nothing."""
+        gamma, self._counts.kept = self._windows.gamma, len(self._history)
+        if not len(self._history) and gamma == 1:
+            return None
+        mean = self._joined([initial.mean_gradient() for initial in self._initial])
+        step = self._history.matvec(mean, lambda vector: self._times_initial(vector).mul_(gamma))
+        length = norm(step)
+        if not math.isfinite(length):
+            self._history.clear()
+            return None
+        full_length = math.hypot(*(initial.rate * initial.mean.numel() ** 0.5 for initial in self._initial))
+        cut = min(1.0, self._counts.trust * full_length / (length or 1.0))
+        parts = zip(self._split(step), self._blocks)
+        return [part.view(block.weights.shape).mul_(cut / block.preconditioner.rate) for part, block in parts]
+
+    def _times_initial(self, vector: Tensor) -> Tensor:
+        return self._joined(
+            [initial.times(part) for initial, part in zip(self._initial, self._split(vector))]
+        )
+
+    def _joined(self, tensors: Sequence[Tensor]) -> Tensor:
+        """At least in float32, and on the first block's device."""
+        like = self._blocks[0].gradient.values
+        return torch.cat([tensor.reshape(-1).to(like) for tensor in tensors])
+
+    def _split(self, vector: Tensor) -> list[Tensor]:
+        parts = vector.split_with_sizes([block.weights.numel() for block in self._blocks])
+        return [part.to(block.gradient.values) for part, block in zip(parts, self._blocks)]
+
+
+def _asymmetry(last_s: Tensor, last_y: Tensor, s: Tensor, y: Tensor) -> float:
+    """0 for pairs from one symmetric matrix, and at most 1."""
+    mismatch = abs(s.dot(last_y).item() - last_s.dot(y).item())
+    curvature = abs(s.dot(y).item()) + abs(last_s.dot(last_y).item())
+    return mismatch / max(curvature, mismatch) if mismatch else 0.0

@@ -1,0 +1,44 @@
+"""What stochastic L-BFGS remembers about all its parameters together."""
+
+from collections.abc import Mapping, Sequence
+
+from torch import Tensor
+
+from nnopt.core.method import State
+from nnopt.core.records import Records, layout_of
+
+SHARED_KEY = "shared"
+"""Holds a tuple of one dict, under one parameter. Distributed checkpoints take a tuple whole."""
+
+
+class SharedState:
+    """Lives for one step. It has three parts, which are lost at different changes of the model."""
+
+    def __init__(self, states: Mapping[Tensor, State], params: Sequence[Tensor]) -> None:
+        holder = next((param for param in params if SHARED_KEY in states.get(param, ())), None)
+        if holder is None:
+            holder = next((param for param in params if param.requires_grad), params[0])
+            states[holder][SHARED_KEY] = ({},)
+        self._stored: State = states[holder][SHARED_KEY][0]
+        self._params, self._device = params, holder.device
+        self.run = Records(self._stored.setdefault("run", {}), [], self._device)
+        """Numbers, which outlast any change."""
+
+    def of_all_weights(self) -> Records:
+        """Vectors of all the trainable weights."""
+        return Records(self._stored.setdefault("weights", {}), layout_of(self._params), self._device)
+
+    def of_pairs(self, covered: Sequence[Tensor]) -> Records:
+        """Vectors of the weights that the pairs cover."""
+        is_covered = set(covered)
+        layout = [size * (param in is_covered) for param, size in zip(self._params, layout_of(self._params))]
+        return Records(self._stored.setdefault("pairs", {}), layout, covered[0].device)
+
+    def take_inherited_mean(self) -> dict[Tensor, Tensor]:
+        """Each parameter's running mean of the gradients, if the state is from before format 4. It is given once."""
+        mean = self._stored.pop("inherited_mean", None)
+        if mean is None:
+            return {}
+        params = [param for param in self._params if param.requires_grad]
+        sizes = [param.numel() * (1 + param.is_complex()) for param in params]
+        return dict(zip(params, mean.split(sizes))) if sum(sizes) == len(mean) else {}

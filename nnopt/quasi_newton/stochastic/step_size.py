@@ -1,0 +1,89 @@
+"""How long the steps may be, judged from the gradients alone.
+
+A batch played no part in the step before it. So its gradient tells fairly how much that step lowered the loss, and the
+sum over the steps is the run's gain. A step of the share σ costs about σ·gᵀH₀g in noise and overshooting. The cost is
+kept in proportion to the gain. A new network gains at once, and soon takes full steps. A model that is already good
+gains little, so its steps stay short.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from nnopt.core.records import Record
+from nnopt.quasi_newton.stochastic.preconditioner import MOMENTUM, Slopes
+
+FIRST_SHARE = 1e-3
+"""Of a full step. It is about the stepsize at which pretrained models are fine-tuned."""
+_COST_PER_GAIN = 20.0  # above 1, since the gain is a lower bound and the cost an upper one
+
+_OUTLYING_GRADIENT = 5.0  # times the usual norm
+_SAFE_NORMS = (1e-6, 1e6)  # outside these, the squares of a gradient may leave the range of float32
+
+_RECOVERY = 1.1
+
+
+def adapted(factor: float, did_harm: bool, most: float = 1.0) -> float:
+    """A factor of the step is halved when the loss has risen, and otherwise grows back slowly."""
+    return factor / 2 if did_harm else min(most, _RECOVERY * factor)
+
+
+@dataclass
+class StepSizeController(Record):
+    """The warm-up that the parameters share until their steps reach the full length."""
+
+    key = "step_size"
+
+    share: float = FIRST_SHARE
+    """Of a full step."""
+    first_share: float = FIRST_SHARE
+    first_cost: float = 0.0
+    cost: float = 0.0
+    """gᵀH₀g at the first step, and its running mean."""
+    gain: float = 0.0
+    gain_variance: float = 0.0
+    sure_gain: float = 0.0
+    """The highest that the gain has been, less its standard error."""
+    last_length: float = 0.0
+    highest_lr: float = 0.0
+
+    def update(self, slopes: Sequence[tuple[float, Slopes]]) -> None:
+        """Takes each parameter's ``lr`` and slopes."""
+        lr = max(abs(own_lr) for own_lr, _ in slopes)
+        cost = sum(own_lr / lr * each.along_own_step for own_lr, each in slopes)
+        if not cost > 0:
+            return
+        if not self.first_cost:
+            self.first_cost = self.cost = cost
+        self.cost += (1 - MOMENTUM) * (cost - self.cost)
+
+        gained = self.last_length * sum(own_lr / lr * each.along_last_step for own_lr, each in slopes)
+        self.gain += gained
+        self.gain_variance += gained**2
+        self.sure_gain = max(self.sure_gain, self.gain - math.sqrt(self.gain_variance))
+
+        # With the highest lr, and not the current one, this does not undo a falling schedule.
+        self.highest_lr = max(self.highest_lr, lr)
+        allowed = self.first_share * self.first_cost + _COST_PER_GAIN * self.sure_gain / self.highest_lr
+        self.share = min(1.0, allowed / self.cost)
+        self.last_length = lr * self.share
+
+
+@dataclass
+class GradientScale(Record):
+    """Brings the gradients to a scale that suits float32, and cuts outliers, which would fill the running means."""
+
+    key = "gradient_scale"
+
+    unit: float = 1.0
+    usual_norm: float = 0.0
+
+    def factor(self, norm: float) -> float:
+        """What a gradient of this norm is multiplied by."""
+        if not self.usual_norm:
+            self.usual_norm = norm
+            if not _SAFE_NORMS[0] < norm < _SAFE_NORMS[1]:
+                self.unit = 2.0 ** round(math.log2(norm))
+        allowed = min(norm, _OUTLYING_GRADIENT * self.usual_norm)
+        self.usual_norm += (1 - MOMENTUM) * (allowed - self.usual_norm)
+        return allowed / norm / self.unit

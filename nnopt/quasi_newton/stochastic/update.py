@@ -1,0 +1,136 @@
+"""One step of stochastic L-BFGS, from the gradients alone.
+
+    x ← (1 − length·rate·weight_decay)·x − length·H·m
+
+Each parameter has a `Preconditioner`, which keeps its m and its block of H₀. `SecantPairs` turn H₀ into H, and the
+`StepSizeController` gives the length, as a share of ``lr``.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from nnopt.core.method import Group, State
+from nnopt.quasi_newton.stochastic.blocks import Block, open_block, reserve, store
+from nnopt.quasi_newton.stochastic.secants import PAIR_INTERVAL, PairCounts, SecantPairs, history_size
+from nnopt.quasi_newton.stochastic.shared import SharedState
+from nnopt.quasi_newton.stochastic.step_size import GradientScale, StepSizeController
+
+
+class Conditions(NamedTuple):
+    """What a closure has found out about this step."""
+
+    step_factor: float = 1.0
+    is_noise_free: bool = False
+    """Whether the noise vanishes at the minimum, as with a snapshot."""
+
+
+def update(
+    groups: Sequence[Group],
+    gradients: Mapping[Tensor, Tensor],
+    states: Mapping[Tensor, State],
+    shared: SharedState,
+    conditions: Conditions,
+) -> float:
+    """Move the parameters that have gradients. Returns the gradients' norm. If it is not finite, nothing changed."""
+    blocks = _open_blocks(groups, gradients, states)
+    gradient_norm = math.hypot(*(block.gradient.norm for block in blocks))
+    if not math.isfinite(gradient_norm):
+        return gradient_norm
+    for block in blocks:
+        store(block, states[block.param])
+
+    # A parameter whose gradient is zero rests: it only decays, and its means wait.
+    moving = [block for block in blocks if block.gradient.norm]
+    if moving:
+        sign = -1 if groups[0]["maximize"] else 1
+        factor = sign * shared.run[GradientScale].factor(gradient_norm)
+        moving = [block._replace(gradient=block.gradient.scaled(factor)) for block in moving]
+        _observe_inherited_means(moving, shared, abs(factor))
+
+    controller = shared.run[StepSizeController]
+    for block in blocks:
+        if weight_decay := block.group["weight_decay"]:
+            share = _length(block, controller) * conditions.step_factor * weight_decay
+            block.preconditioner.decay(block.weights, block.gradient, min(share, 1.0))
+
+    _observe(moving, controller)
+    corrected = _directions_from_pairs(moving, groups[0], shared, conditions.is_noise_free)
+    for block in moving:
+        direction = corrected.get(block.param)
+        if direction is None:
+            direction = block.preconditioner.direction(block.gradient)
+        length = _length(block, controller) * conditions.step_factor
+        block.preconditioner.move(block.weights, block.gradient, direction, length)
+    return gradient_norm
+
+
+def _open_blocks(
+    groups: Sequence[Group], gradients: Mapping[Tensor, Tensor], states: Mapping[Tensor, State]
+) -> list[Block]:
+    blocks = []
+    for group in groups:
+        is_paused = not group["lr"]
+        for param in dict.fromkeys(group["params"]):
+            if (gradient := gradients.get(param)) is None:
+                continue
+            if is_paused or not param.numel():
+                reserve(states[param])
+            else:
+                blocks.append(open_block(param, gradient, group, states.get(param, {})))
+    return blocks
+
+
+def _length(block: Block, controller: StepSizeController) -> float:
+    """The learning rate that AdamW would need for this block's step."""
+    share = controller.share if block.preconditioner.is_warming_up else 1.0
+    return float(block.group["lr"]) * share * block.preconditioner.rate
+
+
+def _observe(blocks: Sequence[Block], controller: StepSizeController) -> None:
+    """Add the gradients to the running means, and go on with the warm-up of the blocks that are in it."""
+    slopes = [block.preconditioner.observe(block.weights, block.gradient) for block in blocks]
+    warming_up = [
+        (block, float(block.group["lr"]), slope)
+        for block, slope in zip(blocks, slopes)
+        if block.preconditioner.is_warming_up
+    ]
+    if not warming_up:
+        return
+    controller.update([(lr, slope) for _, lr, slope in warming_up])
+    if controller.share == 1:
+        for block, _, _ in warming_up:
+            block.preconditioner.is_warming_up = False
+        controller.reset()  # a layer that is unfrozen later gets a warm-up of its own
+
+
+def _directions_from_pairs(
+    blocks: Sequence[Block], options: Group, shared: SharedState, is_noise_free: bool
+) -> dict[Tensor, Tensor]:
+    """For the parameters whose direction the pairs change. They cover all but the embedding tables."""
+    counts = shared.run[PairCounts]
+    covered = [block for block in blocks if block.gradient.rows is None]
+    counts.steps += bool(covered)
+    if not covered or (counts.steps < counts.resting_until and not is_noise_free):
+        return {}
+    capacity = history_size(covered, options["history_size"])
+    if not capacity:
+        counts.kept = 0
+        return {}
+    params = [block.param for block in covered]
+    pairs = SecantPairs(covered, shared.of_pairs(params), counts, capacity)
+    pairs.observe(options["pair_interval"] or PAIR_INTERVAL, is_noise_free)
+    return dict(zip(params, pairs.directions() or ()))
+
+
+def _observe_inherited_means(blocks: Sequence[Block], shared: SharedState, factor: float) -> None:
+    """A run that an older release began goes on with its mean, as if that had been the gradient before this one."""
+    means = shared.take_inherited_mean()
+    for block in blocks:
+        if block.param in means and block.gradient.rows is None:
+            mean = means[block.param].to(block.gradient.values).view(block.weights.shape)
+            gradient = block.preconditioner.gather(mean).scaled(factor)
+            if gradient.norm:
+                block.preconditioner.observe(block.weights, gradient)
