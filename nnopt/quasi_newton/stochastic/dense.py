@@ -15,7 +15,6 @@ from torch import Tensor
 from nnopt.core.flat import norm
 from nnopt.quasi_newton.stochastic.eigenbasis import Eigenbasis, blockwise
 from nnopt.quasi_newton.stochastic.preconditioner import (
-    BASE_RATE,
     MOMENTUM,
     Gradient,
     Preconditioner,
@@ -28,6 +27,11 @@ _SQUARE_MEMORY = 0.95  # the share of its old value that the mean square keeps i
 _DIAGONAL_FLOOR = 1e-3  # of the parameter's typical gradient, so that rounding errors get no long step
 _FACTOR_INTERVAL = 2  # steps between updates of the factors
 _REFRESH_INTERVAL = 40  # steps between new eigenvectors; until then, they are half the steps so far
+
+_RATE_INTERVAL = 5  # steps between changes of the rate; about the memory of the mean
+_AGREEMENT_OF_NOISE = 0.12  # pure noise gives a mean²/square of (1 − MOMENTUM)/(1 + MOMENTUM), which is just less
+_OUTGROWN = 3.0  # times the first size; a network's weights stay below it, and would overfit with longer steps
+_MOST_RATE = 10.0  # so that a loss without a lower bound does not overflow the weights
 
 
 def _unset() -> Tensor:
@@ -43,6 +47,9 @@ class Diagonal(Preconditioner):
     """Running means of the gradient and of its square, in the coordinates that `_rotate` gives."""
     typical_square: float = 0.0
     """The mean of ``square``."""
+    first_rate: float = 0.0
+    first_size: float = 0.0
+    """The rate and the weights' root mean square at the first step."""
 
     def gather(self, gradient: Tensor) -> Gradient:
         values = gradient.to_dense() if gradient.is_sparse else gradient
@@ -52,8 +59,7 @@ class Diagonal(Preconditioner):
         self.steps += 1
         if self.steps == 1:
             self._allocate(gradient.values)
-        if self.steps % _REFRESH_INTERVAL == 1:  # so that weights far above 1 can still be reached
-            self.rate = max(self.rate, BASE_RATE * root_mean_square(weights))
+            self.first_rate, self.first_size = self.rate, root_mean_square(weights)
         rotated = self._adapt_coordinates(gradient.values)
 
         weight = newest_weight(_SQUARE_MEMORY, self.steps)
@@ -62,6 +68,16 @@ class Diagonal(Preconditioner):
         slopes = self._slopes(rotated) if self.is_warming_up else Slopes()
         self.mean.lerp_(rotated, 1 - MOMENTUM)
         return slopes
+
+    def adapt_rate(self, weights: Tensor, lr: float) -> None:
+        """Weights that have outgrown their first size get longer steps, for as long as their gradients agree."""
+        if self.is_warming_up or self.steps % _RATE_INTERVAL:
+            return
+        most = min(root_mean_square(weights) - _OUTGROWN * self.first_size, _MOST_RATE)
+        if most > self.first_rate:
+            agreement = root_mean_square(self._divided(self.mean)) ** 2
+            self.rate *= (agreement / _AGREEMENT_OF_NOISE) ** min(lr, 1.0)
+        self.rate = max(self.first_rate, min(self.rate, most))
 
     def _slopes(self, rotated: Tensor) -> Slopes:
         scaled = self._divided(rotated).reshape(-1)

@@ -62,6 +62,9 @@ class Preconditioner(Record):
         """Add a gradient to the running means. The slopes are zero once the warm-up is over."""
         raise NotImplementedError
 
+    def adapt_rate(self, weights: Tensor, lr: float) -> None:
+        """Change ``rate`` if it does not suit the weights. It is called in the steps that use no pairs."""
+
     def direction(self, gradient: Gradient) -> Tensor:
         """H₀m/rate, in the shape of the gradient's values."""
         raise NotImplementedError

@@ -61,6 +61,7 @@ def update(
     for block in moving:
         direction = corrected.get(block.param)
         if direction is None:
+            block.preconditioner.adapt_rate(block.weights, float(block.group["lr"]))
             direction = block.preconditioner.direction(block.gradient)
         length = _length(block, controller) * conditions.step_factor
         block.preconditioner.move(block.weights, block.gradient, direction, length)
