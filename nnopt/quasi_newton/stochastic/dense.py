@@ -29,6 +29,7 @@ _FACTOR_INTERVAL = 2  # steps between updates of the factors
 _REFRESH_INTERVAL = 40  # steps between new eigenvectors; until then, they are half the steps so far
 
 _RATE_INTERVAL = 5  # steps between changes of the rate; about the memory of the mean
+_RATE_HORIZON = 500  # steps, beyond which the rate falls like 1/√steps
 _AGREEMENT_OF_NOISE = 0.12  # pure noise gives a mean²/square of (1 − MOMENTUM)/(1 + MOMENTUM), which is just less
 _OUTGROWN = 3.0  # times the first size; a network's weights stay below it, and would overfit with longer steps
 _MOST_RATE = 10.0  # so that a loss without a lower bound does not overflow the weights
@@ -70,14 +71,18 @@ class Diagonal(Preconditioner):
         return slopes
 
     def adapt_rate(self, weights: Tensor, lr: float) -> None:
-        """Weights that have outgrown their first size get longer steps, for as long as their gradients agree."""
+        """The rate falls slowly, as a stepsize must in noise.
+
+        Weights that have outgrown their first size get a higher one, for as long as their gradients agree.
+        """
         if self.is_warming_up or self.steps % _RATE_INTERVAL:
             return
         most = min(root_mean_square(weights) - _OUTGROWN * self.first_size, _MOST_RATE)
-        if most > self.first_rate:
+        least = self.first_rate / math.sqrt(1 + self.steps / _RATE_HORIZON)
+        if most > least:
             agreement = root_mean_square(self._divided(self.mean)) ** 2
             self.rate *= (agreement / _AGREEMENT_OF_NOISE) ** min(lr, 1.0)
-        self.rate = max(self.first_rate, min(self.rate, most))
+        self.rate = max(least, min(self.rate, most))
 
     def _slopes(self, rotated: Tensor) -> Slopes:
         scaled = self._divided(rotated).reshape(-1)

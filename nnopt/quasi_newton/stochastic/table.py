@@ -5,6 +5,7 @@ turn. With a sparse gradient, a step costs in proportion to the rows that it tou
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -14,13 +15,17 @@ from nnopt.quasi_newton.stochastic.preconditioner import Gradient, Preconditione
 
 _SQUARE_MEMORY = 0.999  # for each step, touched or not; long, so that it also learns how rare a row is
 _DECAY_AT_ONCE = 0.01  # a pass over the whole table waits until it shrinks the weights by this share
-_RATE = 1.0
-_FLOOR = 0.0
+_POOLING = 2 / 3  # of a row's mean square is the batch's; its own alone would give a rare row too long a step
+
+
+@lru_cache
+def _probe(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return irregular(length, torch.empty(0, dtype=dtype, device=device))
 
 
 def touched_rows(gradient: Tensor) -> Tensor:
     """Those of a dense matrix that are not zero. A product finds them several times faster than a comparison."""
-    return gradient.mv(irregular(gradient.shape[1], gradient)).nonzero().view(-1)
+    return gradient.mv(_probe(gradient.shape[1], gradient.dtype, gradient.device)).nonzero().view(-1)
 
 
 @dataclass
@@ -77,10 +82,9 @@ class Table(Preconditioner):
     def direction(self, gradient: Gradient) -> Tensor:
         assert self.square is not None and gradient.rows is not None
         square = self.square.index_select(0, gradient.rows)
-        if _FLOOR:
-            square.add_(square.mean(), alpha=_FLOOR)
+        square.lerp_(square.mean(), _POOLING)
         factors = square.clamp_(min=torch.finfo(square.dtype).tiny).rsqrt_()
-        return gradient.values * factors.mul_(_RATE * (1 - _SQUARE_MEMORY**self.steps) ** 0.5)[:, None]
+        return gradient.values * factors.mul_((1 - _SQUARE_MEMORY**self.steps) ** 0.5)[:, None]
 
     def move(self, weights: Tensor, gradient: Gradient, direction: Tensor, length: float) -> None:
         assert gradient.rows is not None
