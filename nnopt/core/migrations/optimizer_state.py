@@ -107,6 +107,9 @@ def with_initial_matrix(saved: dict[str, Any]) -> dict[str, Any]:
     return saved | {"state": states, "param_groups": groups}
 
 
+_NEW_OPTIONS = {"weight_decay": 0, "maximize": False}
+
+
 def with_preconditioners(saved: dict[str, Any]) -> dict[str, Any]:
     """Version 3 to 4: `StochasticLBFGS` has a weight decay, and a preconditioner for each parameter.
 
@@ -117,11 +120,11 @@ def with_preconditioners(saved: dict[str, Any]) -> dict[str, Any]:
         return saved
     migrated = saved | {
         "state": {key: _with_shared_state(state) for key, state in saved["state"].items()},
-        "param_groups": [{"weight_decay": 0} | group for group in saved["param_groups"]],
+        "param_groups": [_NEW_OPTIONS | group for group in saved["param_groups"]],
     }
     if "defaults" in saved:  # a pickle
         matrix = saved["param_groups"][0]["initial_matrix"]
-        migrated["defaults"] = {"weight_decay": 0, "initial_matrix": matrix} | saved["defaults"]
+        migrated["defaults"] = _NEW_OPTIONS | {"initial_matrix": matrix} | saved["defaults"]
     return migrated
 
 
