@@ -1,5 +1,6 @@
 """The table of all optimizers and what they support. The contract tests run over it."""
 
+import inspect
 from dataclasses import dataclass, field
 
 import pytest
@@ -33,8 +34,22 @@ class Method:
         return self.least_squares or "Newton" in self.name or "hessian" in self.name
 
     @property
+    def is_first_order(self):
+        return not self.closure and not self.stochastic
+
+    @property
     def name(self):
         return self.cls.__name__ + self.label
+
+
+class StochasticLBFGSWithoutClosure(nnopt.StochasticLBFGS):
+    """Whatever a test passes to it, it runs the ordinary loop."""
+
+    def step(self, closure=None):
+        with torch.enable_grad():
+            loss = closure and closure()
+        inspect.unwrap(nnopt.StochasticLBFGS.step)(self)  # so that hooks run once
+        return loss
 
 
 METHODS = [
@@ -50,6 +65,7 @@ METHODS = [
     Method(nnopt.AdamW, {"lr": 0.02, "amsgrad": True}, twin=torch.optim.AdamW),
     Method(nnopt.LBFGS, {"max_iter": 1, "history_size": 5}, closure=True, sparse=True),
     Method(nnopt.StochasticLBFGS, closure=True, sparse=True, stochastic=True),
+    Method(StochasticLBFGSWithoutClosure, sparse=True, stochastic=True),
     Method(nnopt.GaussNewton, closure=True, sparse=True, least_squares=True),
     Method(nnopt.LevenbergMarquardt, closure=True, sparse=True, least_squares=True),
     Method(
@@ -89,7 +105,7 @@ def over(condition=lambda method: True):
 
 
 every_method = over()
-first_order = over(lambda method: not method.closure)
+first_order = over(lambda method: method.is_first_order)
 
 
 def network(dtype=torch.float64, seed=0):

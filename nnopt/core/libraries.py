@@ -112,8 +112,8 @@ def refuse_accelerate_accumulation(name: str) -> None:
 def refuse_sharded(params: Sequence[Tensor]) -> None:
     if any(hasattr(param, "placements") for param in params):
         raise Refusal(
-            "closure methods need whole parameters, and these are sharded (DTensor); replicate the "
-            "model and pass process_group=, or use a first-order method"
+            "this optimizer needs whole parameters, and these are sharded (DTensor); replicate the model, "
+            "with DistributedDataParallel or process_group=, or use a first-order method"
         )
 
 

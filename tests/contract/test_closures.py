@@ -66,7 +66,7 @@ def test_a_wrong_closure_is_explained(method):
     model = network()
     optimizer = method(model.parameters())
     with pytest.raises(TypeError, match="closure"):
-        optimizer.step()
+        optimizer.step(*[mse(model)()] * method.stochastic)  # which may go without one
     for closure in (lambda: None, lambda: mse(model)().item(), lambda: mse(model)().detach()):
         with pytest.raises(ValueError, match="closure"):
             optimizer.step(closure)
@@ -273,6 +273,8 @@ def test_a_step_sees_one_draw_of_random_numbers(method):
         seen[-1].append((torch.rand(()).item(), np.random.rand(), random.random()))
         return F.mse_loss(F.dropout(model(data()[0]), 0.1), data()[1])
 
+    if method.stochastic:  # so that it calls the closure twice
+        optimizer.snapshot(mse(model))
     for _ in range(12):
         seen.append([])
         descend(optimizer, loss, 1)
@@ -323,7 +325,7 @@ def test_a_parameter_that_the_batch_does_not_use_stays_put(method):
     assert torch.equal(extra, held) and extra.grad is None
 
 
-@closure_methods
+@deterministic
 def test_groups_that_disagree_are_refused(method):
     model = network()
     with pytest.raises(ValueError, match="lr must be the same"):

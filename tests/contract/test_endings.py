@@ -170,6 +170,7 @@ def test_lm_takes_the_arguments_of_torchs_lbfgs_in_their_order():
 def test_the_signature_demands_a_closure_and_the_state_counts_iterations(method):
     model = network()
     optimizer = method(model.parameters())
-    assert inspect.signature(optimizer.step).parameters["closure"].default is inspect.Parameter.empty
+    default = inspect.signature(optimizer.step).parameters["closure"].default
+    assert default is (None if method.stochastic else inspect.Parameter.empty)
     fit(model, optimizer, 3)
     assert optimizer.state_dict()["state"][0]["n_iter"] == 3

@@ -168,7 +168,7 @@ def test_what_was_computed_outside_the_closure_is_refused(method, part):
 def test_a_view_that_was_made_outside_follows_the_weights(method):
     x = variable(1.0, 2.0)
     view = x[:2]
-    descend(method([x]), lambda: (view.sinh() - 0.5).square().sum(), 3)
+    descend(method([x]), lambda: (view.sinh() - 0.5).square().sum(), 8 if method.stochastic else 3)
     assert (x.sinh() - 0.5).square().sum() < 10
 
 

@@ -14,7 +14,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 import nnopt
-from tests.ecosystem.table import cell
+from tests.ecosystem.table import IN_THE_TABLE, cell
 from tests.methods import METHODS, Method, data, descend, fit, flat, mse, network, same
 
 X, Y = data()
@@ -76,7 +76,15 @@ def with_zero(method, model, folder):
         descend(optimizer, shard_loss(wrapped), 3)
         optimizer.consolidate_state_dict()
         dist.broadcast_object_list(states := [optimizer.state_dict() if dist.get_rank() == 0 else None])
-    same(flat(model.parameters()), alone(method, 6))
+    if method.stochastic:  # each rank's shard is a problem of its own
+        whole = ZeroRedundancyOptimizer(
+            (other := DistributedDataParallel(network())).parameters(), method.cls
+        )
+        descend(whole, shard_loss(other), 6)
+        assert torch.equal(flat(model.parameters()), flat(other.parameters()))
+        assert mse(model)() < 0.99 * mse(network())()
+    else:
+        same(flat(model.parameters()), alone(method, 6))
 
 
 def with_distributed_checkpoint(method, model, folder, wrap=DistributedDataParallel):
@@ -106,7 +114,7 @@ def with_sharding(method, model, folder):
     def shard(model):
         return fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
 
-    if method.closure:
+    if not method.is_first_order:
         descend(joint(method, sharded := shard(network())), shard_loss(sharded), 1)
     with_distributed_checkpoint(method, model, folder, shard)
 
@@ -122,13 +130,13 @@ TOOLS = {
 def table(folder):
     plain = Method(nnopt.Momentum, {"lr": 0.1, "momentum": 0}, "-plain")
     for number, (name, run) in enumerate(TOOLS.items()):
-        for method in [*METHODS, plain]:
+        for method in [*IN_THE_TABLE, plain]:
             print(name, method.name)
             model = network()
-            if cell(name, method) == "yes":
+            if cell(name, method) == "yes" and not (method.stochastic and run is with_sharding):
                 run(method, model, folder / str(number))
             else:
-                with pytest.raises((ValueError, TypeError), match=r"process_group|needs a closure"):
+                with pytest.raises((ValueError, TypeError), match=r"process_group|needs a closure|sharded"):
                     run(method, model, folder)
                 assert torch.equal(flat(model.parameters()), flat(network().parameters()))
 
@@ -136,8 +144,9 @@ def table(folder):
 def iterates(folder):
     for method in CLOSURE_METHODS:
         print(method.name)
-        with pytest.raises(ValueError, match="process_group=torch"):
-            method(network().parameters())
+        if not method.stochastic:  # which takes the gradients to be averaged already
+            with pytest.raises(ValueError, match="process_group=torch"):
+                method(network().parameters())
         model = network(seed=dist.get_rank())  # the first rank's weights count
         descend(optimizer := joint(method, model), shard_loss(model), 5)
         assert_as_alone(method, model, 5, 1e-6)

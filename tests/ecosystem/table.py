@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from tests.methods import METHODS
+import nnopt
+from tests.methods import METHODS, Method
 
 PAGE = Path(__file__).parents[2] / "docs" / "compatibility.md"
 ROWS = {
@@ -17,4 +18,8 @@ def cell(tool, method):
     return ROWS[tool][2 if method.is_second_order else int(method.closure)].split()[0].strip(",:")
 
 
-ONE_OF_EACH = list({method.cls: method for method in reversed(METHODS)}.values())
+IN_THE_TABLE = [method for method in METHODS if not method.stochastic]
+IN_THE_TABLE.append(
+    Method(nnopt.StochasticLBFGS, stochastic=True)
+)  # the tools pass a closure if they have one
+ONE_OF_EACH = list({method.cls: method for method in reversed(IN_THE_TABLE)}.values())

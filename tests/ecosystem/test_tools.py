@@ -172,7 +172,7 @@ def _(method, model, folder):
     scheduled(
         method,
         model,
-        lambda o: lr_scheduler.OneCycleLR(o, o.defaults["lr"], 9, cycle_momentum=not method.closure),
+        lambda o: lr_scheduler.OneCycleLR(o, o.defaults["lr"], 9, cycle_momentum=method.is_first_order),
     )
 
 

@@ -1,119 +1,233 @@
+"""Stochastic L-BFGS against the algorithm of docs/methods.md, written out with dense matrices."""
+
 import math
+from itertools import pairwise
 
 import pytest
 import torch
 import torch.nn.functional as F
+from torch import nn
 
 import nnopt
-from tests.methods import same
+from tests.methods import flat, same
 from tests.quasi_newton.test_lbfgs import two_loop
 
-A = torch.randn(200, 6, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) * torch.logspace(
-    0, -1.5, 6
-)
+GENERATOR = torch.Generator().manual_seed(0)
+A = torch.randn(200, 6, dtype=torch.float64, generator=GENERATOR) * torch.logspace(0, -1.5, 6)
 LABELS = (A.sum(1) + A[:, 0].mul(99).sin() > 0).double()
+TARGETS = A[:, 2:5] * 9 + A[:, :3].sin() + torch.randn(200, 3, dtype=torch.float64, generator=GENERATOR)
 
 
 def loss(x, block=slice(None)):
     return F.binary_cross_entropy_with_logits(A[block] @ x, LABELS[block]) + 1e-3 * x.square().sum()
 
 
-class StepShare:
-    """The rule for σ in docs/methods.md."""
+def layer_loss(x, block=slice(None)):
+    return F.mse_loss(A[block, :3] @ x[:9].view(3, 3).T + x[9:], TARGETS[block])
 
-    def __init__(self, most_cost=math.inf):
-        self.value, self.mean, self.gain, self.pairs, self.rates, self.most = None, None, 0, 0, [], most_cost
 
-    def see(self, loss):
-        if self.mean is None:
-            self.mean, self.spread, self.highest, self.is_searching = loss, 0, 0, False
+def size(x):
+    return x.square().mean().sqrt().item()
+
+
+class Block:
+    """One parameter's part of H₀. A matrix has 3 × 3 weights."""
+
+    def __init__(self, x, is_matrix):
+        self.is_matrix, self.first_size = is_matrix, size(x)
+        self.rate = self.first_rate = 0.015 * math.sqrt(size(x) / 0.05 if is_matrix else 1)
+        self.basis, self.v = torch.eye(len(x), dtype=x.dtype), torch.zeros_like(x)
+        self.left = self.right = 0
+        self.refresh = 1
+
+    def observe(self, g, k):
+        stretch = min(4, 1 + k // 250)
+        if self.is_matrix and (k == self.refresh or k % (2 * stretch) == 0):
+            matrix = g.view(3, 3)
+            self.left, self.right = (
+                0.95 * self.left + matrix @ matrix.T,
+                0.95 * self.right + matrix.T @ matrix,
+            )
+        if self.is_matrix and k == self.refresh:
+            basis = torch.kron(*(torch.linalg.eigh(each)[1].contiguous() for each in (self.left, self.right)))
+            self.v, self.basis = (basis.T @ self.basis).square() @ self.v, basis
+            self.refresh += min(40 * stretch, max(1, k // 2))
+        self.v = 0.95 * self.v + 0.05 * (self.basis.T @ g).square()
+        v = self.v / (1 - 0.95**k)
+        self.inverse_root = self.basis @ (1 / (v.sqrt() + 1e-3 * v.mean().sqrt())).diag() @ self.basis.T
+
+    def adapt_rate(self, x, m, k, lr):
+        rate = self.rate * (size(self.inverse_root @ m) ** 2 / 0.12) ** min(lr, 1)
+        self.rate = max(
+            self.first_rate / math.sqrt(1 + k / 500), min(rate, size(x) - 3 * self.first_size, 10)
+        )
+
+
+class WarmUp:
+    share, first_cost, gain, variance, sure_gain, last_length, highest_lr = 1e-3, None, 0, 0, 0, 0, 0
+
+    def update(self, g, m, initial, lr):
+        cost, gained = (g @ initial @ g).item(), self.last_length * (g @ initial @ m).item()
+        if self.first_cost is None:
+            self.first_cost = self.cost = cost
+        self.cost = 0.8 * self.cost + 0.2 * cost
+        self.gain, self.variance = self.gain + gained, self.variance + gained**2
+        self.sure_gain = max(self.sure_gain, self.gain - math.sqrt(self.variance))
+        self.highest_lr = max(self.highest_lr, lr)
+        self.share = min(1, (1e-3 * self.first_cost + 20 * self.sure_gain / self.highest_lr) / self.cost)
+        self.last_length = lr * self.share
+
+
+class Pairs:
+    def __init__(self):
+        self.kept, self.trust, self.resting_until = [], 0.3, 0
+        self.start_afresh()
+
+    def start_afresh(self):
+        self.window, self.means, self.last, self.asymmetry, self.gamma = [], None, None, 0.225, 1
+
+    def observe(self, x, g, initial, k, has_snapshot):
+        self.window.append(torch.stack([x, g]))
+        if len(self.window) < 5:
             return
-        deviation = min(loss - self.mean, 10 * self.spread or math.inf)
-        self.spread = 0.9 * self.spread + 0.1 * abs(deviation) if self.spread else abs(deviation)
-        self.mean = self.mean + 0.1 * deviation
+        before, self.means, self.window = self.means, sum(self.window) / 5, []
+        if before is None:
+            return
+        s, y = self.means - before
+        if self.last:
+            last_s, last_y = self.last
+            asymmetry = abs(s @ last_y - last_s @ y) / (abs(s @ y) + abs(last_s @ last_y))
+            self.asymmetry = 0.75 * self.asymmetry + 0.25 * min(1, asymmetry)
+        self.last = s, y
+        if self.asymmetry < 0.15 or has_snapshot:
+            has_risen = s @ (self.means[1] + before[1]) > 0
+            self.trust = self.trust / 2 if has_risen else min(3, 1.1 * self.trust)
+            if s @ y > 0:
+                self.kept = [*self.kept, (s, y)][-3:]
+                self.gamma = min(1, self.gamma**0.75 * (3 * (s @ y) / (y @ initial @ y)) ** 0.25)
+            return
+        self.kept, self.trust, self.gamma = [], 0.3, min(1, 2 * self.gamma)
+        if self.asymmetry > 0.3 and self.gamma == 1:
+            self.resting_until = k + k // 2
+            self.start_afresh()
 
-    def begin(self, slope):
-        self.value = min(0.03, 0.02 * self.mean / slope)
 
-    def pair(self, fall, s, y):
-        self.pairs += 1
-        self.highest = max(self.highest, *self.rates)
-        if self.pairs <= 8:
-            self.gain = max(0, self.gain + fall)
-            self.first = self.mean + self.gain
-        else:
-            self.gain = max(0, self.first - self.mean)
-        allowed = min(0.3 * self.gain + 0.002 * min(self.mean, 20 * self.spread), self.most * self.mean)
-        allowed = allowed * (max(self.rates) / self.highest) ** 2
-        room, self.rates = allowed / abs(s @ y / 2), []
-        change = min(room**0.5, 5) if self.pairs <= 5 or not 1 / 8 <= room <= 25 else min(room, 4) ** 0.25
-        self.value = min(1, self.value * change)
-        self.is_searching = room > 25 and self.value < 1
+def times_inverse_hessian(pairs, vector, initial):
+    for s, y in pairs:
+        projection = torch.eye(len(s), dtype=s.dtype) - y.outer(s) / (s @ y)
+        initial = projection.T @ initial @ projection + s.outer(s) / (s @ y)
+    return initial @ vector
 
 
-def written_out(batches, rates, snapshots=()):
-    """The algorithm of docs/methods.md with the diagonal matrix.
-
-    Returns the last point, and the trust and the pace of each step.
-    """
-    x = earlier = torch.zeros(6, dtype=torch.float64)
-    anchor, pace, trusts, paces = None, 1, [], []
-    m = v = last = 0
-    pairs, gamma, trust, share = [], None, 1, StepShare()
+def written_out(function, x, sizes, batches, rates, snapshots=(), weight_decay=0, has_pairs=True):
+    """Yields the weights and some stats after each step."""
+    blocks = [Block(part, len(part) == 9) for part in x.split(sizes)]
+    gradient, warm_up, pairs = torch.func.grad(function), WarmUp(), Pairs()
+    m, anchor, pace, usual_norm = torch.zeros_like(x), None, 1, None
     for k, (batch, lr) in enumerate(zip(batches, rates), 1):
         if k in snapshots:
-            has_risen = anchor is not None and loss(x) > loss(anchor)
-            anchor, pace = x, pace / 2 if has_risen else min(1, 1.2 * pace)
-        g = estimate = torch.func.grad(loss)(x, batch)
+            has_risen = anchor is not None and function(x) > function(anchor)
+            anchor, pace = x, pace / 2 if has_risen else min(1, 1.1 * pace)
+        g = gradient(x, batch)
         if anchor is not None:
-            estimate = g - torch.func.grad(loss)(anchor, batch) + torch.func.grad(loss)(anchor)
-        m, v = 0.8 * m + 0.2 * estimate, 0.99 * v + 0.01 * g * g
-        d = 1 / (v.sqrt() / v.sqrt().mean() + 0.1)
-        share.see(loss(x, batch))
-        if k - last >= min(8 if share.is_searching else 10, max(2, last)):
-            s, y = x - earlier, g - torch.func.grad(loss)(earlier, batch)
-            trust = trust / 2 if loss(x, batch) > 1.1 * loss(earlier, batch) else min(1, 1.2 * trust)
-            assert loss(x, batch) < 1.1 * loss(earlier, batch) + share.gain  # nothing is taken back
-            share.pair(loss(earlier, batch) - loss(x, batch), s, y)
-            ratio = ((s * s / d).sum() / (y * y * d).sum()).sqrt()
-            gamma = ratio if gamma is None else gamma**0.8 * ratio**0.2
-            pairs, earlier, last = [*pairs, (s, y + 0.1 * s / (gamma * d))][-3:], x, k
-        radius = trust * max(x.norm(), 1)
-        if gamma is None:
-            step = 0.01 * radius * d * m / (d * m).norm()
-            share.begin(estimate @ step)
+            g = g - gradient(anchor, batch) + gradient(anchor)
+        g = g * min(1, 5 * (usual_norm or g.norm()) / g.norm())
+        usual_norm = 0.8 * (usual_norm or g.norm()) + 0.2 * g.norm()
+
+        block_rates = torch.cat([x.new_full((n,), block.rate) for block, n in zip(blocks, sizes)])
+        x = x * (1 - lr * pace * warm_up.share * block_rates * weight_decay)
+        for block, part in zip(blocks, g.split(sizes)):
+            block.observe(part, k)
+        initial = torch.block_diag(*(block.rate * block.inverse_root for block in blocks))
+        if warm_up.share < 1:
+            warm_up.update(g, m, initial, lr)
+        m = 0.8 * m + 0.2 * g
+
+        if has_pairs and (k >= pairs.resting_until or anchor is not None):
+            pairs.observe(x, g, initial, k, anchor is not None)
+        if pairs.kept or pairs.gamma < 1:
+            step = times_inverse_hessian(pairs.kept, m, pairs.gamma * initial)
+            step = step * min(1, pairs.trust * block_rates.norm() / step.norm())
         else:
-            step = 0.3 * two_loop(pairs, m / (1 - 0.8**k), 2 * gamma * d)
-            step = step * min(1, 0.05 * radius / step.norm())
-        x = x - lr * pace * share.value * step
-        share.rates.append(lr)
-        trusts.append(trust)
-        paces.append(pace)
-    return x, trusts, paces
+            if warm_up.share == 1 and k % 5 == 0:
+                for block, weights, mean in zip(blocks, x.split(sizes), m.split(sizes)):
+                    block.adapt_rate(weights, mean, k, lr)
+            step = torch.block_diag(*(block.rate * block.inverse_root for block in blocks)) @ m
+        x = x - lr * pace * warm_up.share * step
+        yield x, {"step_share": warm_up.share, "pairs": len(pairs.kept), "trust": pairs.trust}, pace
 
 
-def test_the_iterates_are_those_of_the_documented_algorithm():
-    batches, x = torch.randint(200, (80, 20)), torch.zeros(6, dtype=torch.float64, requires_grad=True)
-    scheduler = nnopt.HarmonicLR(optimizer := nnopt.StochasticLBFGS([x], history_size=3), 20)
-    for batch in batches:
-        optimizer.step(lambda batch=batch: loss(x, batch))
-        scheduler.step()
-    same(x.detach(), written_out(batches, [20 / (20 + k) for k in range(80)])[0])
+def compare(function, params, batches, rates, snapshots=(), weight_decay=0, has_pairs=True):
+    """Returns the stats of each step."""
+    sizes, history = [param.numel() for param in params], []
+    optimizer = nnopt.StochasticLBFGS(params, history_size=3 * has_pairs, weight_decay=weight_decay)
+    steps = written_out(function, flat(params), sizes, batches, rates, snapshots, weight_decay, has_pairs)
+
+    def closure(batch=slice(None)):
+        return function(torch.cat([param.flatten() for param in params]), batch)
+
+    for k, (batch, lr, (x, stats, pace)) in enumerate(zip(batches, rates, steps, strict=True), 1):
+        if k in snapshots:
+            optimizer.snapshot(closure)
+        optimizer.param_groups[0]["lr"] = lr
+        optimizer.step(lambda batch=batch: closure(batch))
+        same(flat(params), x, 1e-6)
+        assert {name: optimizer.stats[name] for name in stats} == pytest.approx(stats)
+        assert optimizer.stats.get("pace", 1) == pytest.approx(pace)
+        history.append(optimizer.stats)
+    return history
+
+
+def vector():
+    return [torch.zeros(6, dtype=torch.float64, requires_grad=True)]
+
+
+def test_the_dense_update_agrees_with_the_two_loop_recursion():
+    pairs, v = [(s, s * A[0].exp()) for s in A[1:4]], A[5]
+    same(times_inverse_hessian(pairs, v, A[6].exp().diag()), two_loop(pairs, v, A[6].exp()))
+
+
+def test_the_iterates_on_a_vector_are_those_of_the_documented_algorithm():
+    history = compare(loss, vector(), torch.randint(200, (100, 10)), [40 / (40 + k) for k in range(100)])
+    assert history[3]["step_share"] < 1 == history[-1]["step_share"]
+
+
+@pytest.mark.parametrize("weight_decay", [0, 0.5])
+def test_the_iterates_on_a_layer_are_those_of_the_documented_algorithm(weight_decay):
+    params, batches = [*nn.Linear(3, 3).double().parameters()], torch.randint(200, (320, 10))
+    compare(layer_loss, params, batches, [0.3] * 320, weight_decay=weight_decay, has_pairs=bool(weight_decay))
+
+
+def test_quiet_batches_give_the_documented_pairs():
+    history = compare(layer_loss, [*nn.Linear(3, 3).double().parameters()], [slice(None)] * 70, [1] * 70)
+    assert history[-1]["pairs"] == 3
 
 
 def test_snapshots_correct_the_gradient_and_steps_that_do_harm_cut_the_trust_and_the_pace():
-    batches, x = torch.randint(200, (40, 20)), torch.zeros(6, dtype=torch.float64, requires_grad=True)
-    rates, snapshots = [1] * 12 + [10] * 14 + [1] * 14, range(3, 40, 5)
-    optimizer = nnopt.StochasticLBFGS([x], history_size=3)
-    for k, (batch, lr) in enumerate(zip(batches, rates), 1):
-        if k in snapshots:
-            optimizer.snapshot(lambda: loss(x))
-        optimizer.param_groups[0]["lr"] = lr
-        optimizer.step(lambda batch=batch: loss(x, batch))
-    expected, trusts, paces = written_out(batches, rates, snapshots)
-    same(x.detach(), expected)
-    assert (optimizer.stats["trust"], optimizer.stats["pace"]) == pytest.approx((trusts[-1], paces[-1]))
-    assert min(trusts) < trusts[-1] and min(paces) < paces[-1]
+    rates = [1] * 50 + [30] * 15 + [1] * 25
+    history = compare(loss, vector(), torch.randint(200, (90, 20)), rates, snapshots=range(3, 90, 5))
+    for name in ("trust", "pace"):
+        values = [stats[name] for stats in history[3:]]
+        assert any(later == earlier / 2 for earlier, later in pairwise(values))
+
+
+def test_a_table_takes_the_documented_steps(monkeypatch):
+    monkeypatch.setattr("nnopt.quasi_newton.stochastic.table._LARGEST_WEIGHT", 1.01)
+    table = nn.Embedding(600, 4).double()
+    optimizer, v = nnopt.StochasticLBFGS(table.parameters(), 0.5), 0
+    rate = 0.015 * math.sqrt(size(table.weight) / 0.05)
+    for k, words in enumerate(torch.randint(40, (60, 9)), 1):
+        before, rows = table.weight.detach().clone(), words.unique()
+        optimizer.step(lambda words=words: table(words).square().sum())
+        g = table.weight.grad
+        v = 0.999 * v + 0.001 * g.square().mean(1)
+        pooled = (v + 2 * v[rows].mean()) / 3 / (1 - 0.999**k)
+        same(
+            table.weight.detach(),
+            before - 0.5 * optimizer.stats["step_share"] * rate * g / pooled.sqrt()[:, None],
+            1e-7,
+        )
+    assert optimizer.stats["step_share"] == 1
 
 
 @pytest.mark.parametrize(("snapshots", "gap"), [(True, 1e-10), (False, 2e-3)])

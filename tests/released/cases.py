@@ -140,7 +140,7 @@ def _constrained(params):
 
 _momentum = partial(nnopt.Momentum, lr=0.02, momentum=0.9)
 
-CASES = {method.name: Case(method, is_exact=not method.closure) for method in METHODS} | {
+CASES = {method.name: Case(method, is_exact=method.is_first_order) for method in METHODS} | {
     "LevenbergMarquardt-float32": Case(nnopt.LevenbergMarquardt, partial(network, torch.float32)),
     "LevenbergMarquardt-curve": Case(
         partial(nnopt.LevenbergMarquardt, scaling="jacobian"), Decay, _decay_data

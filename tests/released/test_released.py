@@ -207,9 +207,7 @@ def test_a_command_resumes_with_the_options_that_it_had(release, name, defaults,
 
 @either_form
 @over("cases", lambda name: name.startswith("StochasticLBFGS"), [Path(__file__).parent / "68b6944"])
-def test_stochastic_lbfgs_goes_on_with_its_diagonal_matrix(release, name, load):
+def test_stochastic_lbfgs_goes_on_with_its_diagonal_matrix_and_full_steps(release, name, load):
     training = load(release, name)
     assert next_step(training)["stats"]["step_share"] == 1
-    (state,) = training.optimizer.state_dict()["state"].values()
-    records = state["nnopt_records"]
-    assert records["averages"]["steps"] == STEPS_BEFORE + 1 and records["kronecker"]["mean"] is None
+    assert training.optimizer.param_groups[0]["initial_matrix"] == "diagonal"

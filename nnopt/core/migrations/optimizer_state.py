@@ -139,9 +139,9 @@ def _with_shared_state(state: dict[str, Any]) -> dict[str, Any]:
 
     run: dict[str, Any] = {"pair_counts": {"skipped": records.get("skipped_pairs", {}).get("count", 0)}}
     mean = records.get("kronecker", {}).get("mean")
-    if mean is None:  # the diagonal matrix had steps on another scale, so their length is searched anew
+    if mean is None:
         mean = records.get("averages", {}).get("mean")
-    elif size := records.get("caution", {}).get("size"):
+    if size := records.get("caution", {}).get("size"):
         run["step_size"] = {"first_share": min(size, 1.0)}
     shared = {
         "run": {"layout": [], "nnopt_records": run},

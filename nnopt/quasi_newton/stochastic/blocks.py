@@ -16,8 +16,10 @@ PRECONDITIONER_KEY = "preconditioner"
 
 _KINDS: dict[str, type[Preconditioner]] = {kind.key: kind for kind in (Diagonal, Kronecker, Table)}
 
-_LEAST_TABLE_ROWS = 512  # a dense gradient is a table's if it has this many rows
-_MOST_TOUCHED = 1 / 3  # and the first batch touches at most this share of them
+_LEAST_TABLE_ROWS = 512  # a shorter table is cheap enough to count as a layer
+_MOST_TOUCHED = (
+    1 / 3
+)  # a dense gradient is a table's if the first batch touches at most this share of the rows
 
 
 class Block(NamedTuple):
@@ -65,13 +67,15 @@ def _choose(weights: Tensor, gradient: Tensor, initial_matrix: str) -> Precondit
     if weights.dim() < 2 or weights.numel() == 1:
         return Diagonal()
     rate = matrix_rate(weights)
-    if weights.dim() == 2 and (gradient.is_sparse or _has_few_rows_touched(gradient)):
+    if weights.dim() == 2 and _is_table(gradient):
         return Table(rate)
     return Diagonal(rate) if initial_matrix == "diagonal" else Kronecker(rate)
 
 
-def _has_few_rows_touched(gradient: Tensor) -> bool:
-    return len(gradient) >= _LEAST_TABLE_ROWS and len(touched_rows(gradient)) <= _MOST_TOUCHED * len(gradient)
+def _is_table(gradient: Tensor) -> bool:
+    if len(gradient) < _LEAST_TABLE_ROWS:
+        return False
+    return gradient.is_sparse or 0 < len(touched_rows(gradient)) <= _MOST_TOUCHED * len(gradient)
 
 
 def _converted(value: Any, like: Tensor) -> Any:

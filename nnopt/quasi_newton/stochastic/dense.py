@@ -21,30 +21,35 @@ from nnopt.quasi_newton.stochastic.preconditioner import (
     Slopes,
     newest_weight,
     root_mean_square,
+    unset,
 )
 
 _SQUARE_MEMORY = 0.95  # the share of its old value that the mean square keeps in a step
 _DIAGONAL_FLOOR = 1e-3  # of the parameter's typical gradient, so that rounding errors get no long step
 _FACTOR_INTERVAL = 2  # steps between updates of the factors
 _REFRESH_INTERVAL = 40  # steps between new eigenvectors; until then, they are half the steps so far
+_SETTLING, _MOST_STRETCH = (
+    250,
+    4,
+)  # both intervals are n + 1 times as long after n times this many steps, up to a limit
 
 _RATE_INTERVAL = 5  # steps between changes of the rate; about the memory of the mean
 _RATE_HORIZON = 500  # steps, beyond which the rate falls like 1/√steps
-_AGREEMENT_OF_NOISE = 0.12  # pure noise gives a mean²/square of (1 − MOMENTUM)/(1 + MOMENTUM), which is just less
-_OUTGROWN = 3.0  # times the first size; a network's weights stay below it, and would overfit with longer steps
+_AGREEMENT_OF_NOISE = (
+    0.12  # pure noise gives a mean²/square of (1 − MOMENTUM)/(1 + MOMENTUM), which is just less
+)
+_OUTGROWN = (
+    3.0  # times the first size; a network's weights stay below it, and would overfit with longer steps
+)
 _MOST_RATE = 10.0  # so that a loss without a lower bound does not overflow the weights
-
-
-def _unset() -> Tensor:
-    return torch.empty(0)
 
 
 @dataclass
 class Diagonal(Preconditioner):
     key = "diagonal"
 
-    mean: Tensor = field(default_factory=_unset)
-    square: Tensor = field(default_factory=_unset)
+    mean: Tensor = field(default_factory=unset)
+    square: Tensor = field(default_factory=unset)
     """Running means of the gradient and of its square, in the coordinates that `_rotate` gives."""
     typical_square: float = 0.0
     """The mean of ``square``."""
@@ -64,7 +69,7 @@ class Diagonal(Preconditioner):
         rotated = self._adapt_coordinates(gradient.values)
 
         weight = newest_weight(_SQUARE_MEMORY, self.steps)
-        self.square.lerp_(rotated * rotated, weight)
+        self.square.mul_(1 - weight).addcmul_(rotated, rotated, value=weight)
         self.typical_square += weight * (gradient.norm**2 / rotated.numel() - self.typical_square)
         slopes = self._slopes(rotated) if self.is_warming_up else Slopes()
         self.mean.lerp_(rotated, 1 - MOMENTUM)
@@ -137,6 +142,10 @@ class Kronecker(Diagonal):
     """The fields of each side's `Eigenbasis`."""
     next_refresh: int = 1
 
+    @property
+    def _stretch(self) -> int:
+        return min(1 + self.steps // _SETTLING, _MOST_STRETCH)
+
     def _allocate(self, like: Tensor) -> None:
         rows = next(length for length in like.shape if length > 1)
         columns = like.numel() // rows
@@ -146,14 +155,14 @@ class Kronecker(Diagonal):
 
     def _adapt_coordinates(self, gradient: Tensor) -> Tensor:
         rotated, is_due = self._rotate(gradient), self.steps >= self.next_refresh
-        if is_due or self.steps % _FACTOR_INTERVAL == 0:
+        if is_due or self.steps % (_FACTOR_INTERVAL * self._stretch) == 0:
             Eigenbasis(**self.rows).observe(rotated.T)
             Eigenbasis(**self.columns).observe(rotated)
         return self._refresh()(rotated) if is_due else rotated
 
     def _refresh(self) -> Callable[[Tensor], Tensor]:
         """Find new eigenvectors, and carry the means over. Returns what turns old coordinates into new ones."""
-        self.next_refresh = self.steps + min(_REFRESH_INTERVAL, max(1, self.steps // 2))
+        self.next_refresh = self.steps + min(_REFRESH_INTERVAL * self._stretch, max(1, self.steps // 2))
         row_turn, column_turn = Eigenbasis(**self.rows).refresh(), Eigenbasis(**self.columns).refresh()
 
         def turned(matrix: Tensor, power: int = 1) -> Tensor:

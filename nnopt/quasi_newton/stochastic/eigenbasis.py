@@ -46,8 +46,8 @@ class Eigenbasis:
 def blockwise(blocks: Tensor, matrix: Tensor) -> Tensor:
     """The product of a block-diagonal matrix with another."""
     count, size, _ = blocks.shape
-    if size == 1:
-        return matrix.contiguous() * blocks.view(count, 1)
+    if size == 1:  # the eigenvector of a number is 1
+        return matrix.contiguous()
     if count == 1:
         return torch.mm(blocks[0], matrix)
     return torch.bmm(blocks, matrix.unflatten(0, (count, size))).view(count * size, -1)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from nnopt.core.flat import norm
@@ -76,6 +77,11 @@ class Preconditioner(Record):
     def decay(self, weights: Tensor, gradient: Gradient, share: float) -> None:
         """Shrink the weights by this share. It comes before `observe`'s step, as in AdamW."""
         weights.mul_(1 - share)
+
+
+def unset() -> Tensor:
+    """Stands for a tensor until the first step."""
+    return torch.empty(0)
 
 
 def root_mean_square(weights: Tensor) -> float:

@@ -4,23 +4,19 @@ It keeps one mean square for each row, and has no momentum, which would only del
 turn. With a sparse gradient, a step costs in proportion to the rows that it touches.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import torch
 from torch import Tensor
 
 from nnopt.core.flat import irregular, norm
-from nnopt.quasi_newton.stochastic.preconditioner import Gradient, Preconditioner, Slopes
+from nnopt.quasi_newton.stochastic.preconditioner import Gradient, Preconditioner, Slopes, unset
 
 _SQUARE_MEMORY = 0.999  # for each step, touched or not; long, so that it also learns how rare a row is
-_DECAY_AT_ONCE = 0.01  # a pass over the whole table waits until it shrinks the weights by this share
 _POOLING = 2 / 3  # of a row's mean square is the batch's; its own alone would give a rare row too long a step
-
-
-@lru_cache
-def _probe(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return irregular(length, torch.empty(0, dtype=dtype, device=device))
+_LARGEST_WEIGHT = 1e3  # of a new square, before all are scaled down
+_DECAY_AT_ONCE = 0.01  # a pass over the whole table waits until it shrinks the weights by this share
 
 
 def touched_rows(gradient: Tensor) -> Tensor:
@@ -28,24 +24,34 @@ def touched_rows(gradient: Tensor) -> Tensor:
     return gradient.mv(_probe(gradient.shape[1], gradient.dtype, gradient.device)).nonzero().view(-1)
 
 
+@lru_cache
+def _probe(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return irregular(length, torch.empty(0, dtype=dtype, device=device))
+
+
 @dataclass
 class Table(Preconditioner):
     key = "table"
 
-    square: Tensor | None = None
-    """For each row, the running mean of its gradient's mean square, as of its last turn."""
-    last_turn: Tensor | None = None
-    """For each row, the step at which it was last touched."""
+    square: Tensor = field(default_factory=unset)
+    """For each row, a weighted sum of its gradients' squared norms."""
+    weight: float = 1.0
+    total_weight: float = 0.0
+    """Of the newest square, and of all. New ones weigh more, so that no step has to shrink the old ones."""
     last_gradient: Tensor | None = None
     """For each row, that of its last turn. Only the warm-up needs it."""
     owed_decay: float = 0.0
+    """With a dense gradient, the share by which all rows have yet to shrink."""
+    last_decay: Tensor | None = None
+    """With a sparse one, the step at which each row last shrank."""
 
     def gather(self, gradient: Tensor) -> Gradient:
         if gradient.is_sparse and gradient.sparse_dim() == 1:
             gradient = gradient.coalesce()
             values = gradient.values()
             return Gradient(values, norm(values.reshape(-1)), gradient.indices()[0], was_sparse=True)
-        gradient = gradient.to_dense()
+        if gradient.is_sparse:
+            gradient = gradient.to_dense()
         rows = touched_rows(gradient)
         values = gradient.index_select(0, rows)
         return Gradient(values, norm(values.view(-1)), rows)
@@ -53,22 +59,17 @@ class Table(Preconditioner):
     def observe(self, weights: Tensor, gradient: Gradient) -> Slopes:
         values, rows = gradient.values, gradient.rows
         assert rows is not None
-        if self.square is None or self.last_turn is None:
-            self.square, self.last_turn = values.new_zeros(len(weights)), rows.new_zeros(len(weights))
-            self.last_gradient = values.new_zeros(weights.shape)
         self.steps += 1
-        kept = torch.pow(_SQUARE_MEMORY, self._waits(gradient))
-        square = self.square.index_select(0, rows).mul_(kept)
-        norms = torch.linalg.vector_norm(values, dim=1)
-        square.addcmul_(norms, norms, value=(1 - _SQUARE_MEMORY) / values.shape[1])
-        self.square.index_copy_(0, rows, square)
-        self.last_turn.index_fill_(0, rows, self.steps)
-        return self._slopes(gradient)
+        if self.steps == 1:
+            self.square, self.last_gradient = values.new_zeros(len(weights)), values.new_zeros(weights.shape)
+        if self.weight > _LARGEST_WEIGHT:
+            self.square /= self.weight
+            self.weight, self.total_weight = 1.0, self.total_weight / self.weight
 
-    def _waits(self, gradient: Gradient) -> Tensor:
-        """The steps since each touched row's last turn."""
-        assert self.last_turn is not None and gradient.rows is not None
-        return (self.steps - self.last_turn.index_select(0, gradient.rows)).to(gradient.values.dtype)
+        self.weight /= _SQUARE_MEMORY
+        self.total_weight += self.weight
+        self.square.index_add_(0, rows, torch.linalg.vector_norm(values, dim=1).square_(), alpha=self.weight)
+        return self._slopes(gradient)
 
     def _slopes(self, gradient: Gradient) -> Slopes:
         if not self.is_warming_up or self.last_gradient is None:
@@ -80,11 +81,13 @@ class Table(Preconditioner):
         return Slopes(*(self.rate * (step * each).sum().item() for each in (last, gradient.values)))
 
     def direction(self, gradient: Gradient) -> Tensor:
-        assert self.square is not None and gradient.rows is not None
-        square = self.square.index_select(0, gradient.rows)
-        square.lerp_(square.mean(), _POOLING)
-        factors = square.clamp_(min=torch.finfo(square.dtype).tiny).rsqrt_()
-        return gradient.values * factors.mul_((1 - _SQUARE_MEMORY**self.steps) ** 0.5)[:, None]
+        values, rows = gradient.values, gradient.rows
+        assert rows is not None
+        square = self.square.index_select(0, rows)
+        pooled = max(square.sum().item() / len(rows), torch.finfo(square.dtype).tiny ** 0.5)
+        count = self.total_weight * values.shape[1]
+        mean_square = square.mul_((1 - _POOLING) / count).add_(_POOLING * pooled / count)
+        return values * mean_square.rsqrt_().unsqueeze_(1)
 
     def move(self, weights: Tensor, gradient: Gradient, direction: Tensor, length: float) -> None:
         assert gradient.rows is not None
@@ -97,6 +100,11 @@ class Table(Preconditioner):
             if self.owed_decay >= _DECAY_AT_ONCE:
                 weights.mul_(1 - self.owed_decay)
                 self.owed_decay = 0.0
-        elif self.last_turn is not None and gradient.rows is not None:
-            kept = torch.pow(1 - share, self._waits(gradient) + 1)[:, None]
-            weights[gradient.rows] *= kept.to(weights.dtype)
+            return
+        rows = gradient.rows
+        assert rows is not None
+        if self.last_decay is None:
+            self.last_decay = rows.new_full((len(weights),), self.steps)
+        missed = (self.steps + 1 - self.last_decay[rows]).to(gradient.values.dtype)
+        weights[rows] *= torch.pow(1 - share, missed)[:, None].to(weights.dtype)
+        self.last_decay[rows] = self.steps + 1
