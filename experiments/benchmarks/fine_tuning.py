@@ -10,12 +10,12 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
-from minibatch_problems import standard_library
 from timing import apart, best_rate, peak_megabytes
 from torch import Tensor
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import nnopt
+from nnopt.runner.problems.text import standard_library
 
 MODEL = "distilbert/distilgpt2"
 STEPS, BATCH, TOKENS, TEST_BATCHES = 25, 4, 64, 8

@@ -1,172 +1,184 @@
-"""Stochastic L-BFGS with its defaults against tuned Adam, Muon and SOAP, at equal time.
+"""Stochastic L-BFGS with its defaults against tuned AdamW, Schedule-Free AdamW, SOAP and Muon, at equal time.
 
-Each run has the same first weights, the same batches and a cosine schedule over its seconds. A peer gets the best of
-four rates, and of more while the best is at an end.
+Each run is the ordinary loop on one thread, with a warm-up and a cosine over its seconds. Its score is the best of ten
+held-out losses. A peer has the rate that --tune found for it.
 """
 
 import argparse
-import copy
-import itertools
 import math
 import statistics
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import torch
-from minibatch_problems import PROBLEMS, Data, Training
+from everyday_workloads import EVERYDAY
 from pytorch_optimizer import SOAP
+from schedulefree import AdamWScheduleFree
 from timing import best_rate
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
+from torch.utils._pytree import tree_leaves
+from unseen_workloads import UNSEEN
+from workload import Workload
 
 import nnopt
-from nnopt.core.objective import Objective
-from nnopt.core.point import Point
-from nnopt.quasi_newton.stochastic.caution import Caution
 
-Make = Callable[[Iterable[Tensor]], Sequence[Optimizer]]
+Make = Callable[[Workload], Sequence[Optimizer]]
 
-SCORED_SAMPLES, CHUNK = 5000, 250
-TEST_SCORINGS = 4  # in each run; the best counts
+SCORINGS, WARM_UP = 10, 0.05
+BATCH_NORM_BATCHES = 30  # with which Schedule-Free renews the statistics at its mean weights, off the clock
+LONGEST_FACTOR = 1000  # SOAP leaves a longer side, such as a vocabulary, without a factor
+RATES = (3e-3, 1e-2, 3e-2)
+
+TUNED: dict[str, dict[str, float]] = {}
 
 
 class Outcome(NamedTuple):
-    train_loss: float
-    test_loss: float
-    test_accuracy: float
-    """NaN for a regression."""
+    score: float
     steps: int
+    state: float
+    """As a multiple of the weights."""
+    share_with_pairs: float
+    """Of the steps."""
 
 
-class WithoutPairs(nnopt.StochasticLBFGS):
-    """The initial matrix alone, at its full length."""
+class MatrixMuon(torch.optim.Muon):
+    """torch's own takes no kernels of convolutions. And its bfloat16 is tens of times slower on a CPU without it."""
 
-    def _earlier_point(self, objective: Objective, point: Point, interval: int) -> None:
-        self._records[Caution].size = 1.0
-
-
-class Float32Muon(torch.optim.Muon):
-    """torch's own orthogonalises in bfloat16, which on a CPU without it is tens of times slower."""
+    def __init__(self, params: Sequence[Tensor], **options: Any) -> None:
+        self._matrices = {param: param.detach().view(len(param), -1) for param in params}
+        super().__init__(list(self._matrices.values()), adjust_lr_fn="match_rms_adamw", **options)
 
     def step(self, closure: Any = None) -> Any:
+        for param, matrix in self._matrices.items():
+            matrix.grad = param.grad.reshape(matrix.shape)
         with patch.object(Tensor, "bfloat16", Tensor.clone):
             return super().step(closure)
 
 
-def adam(params: Iterable[Tensor], lr: float) -> list[Optimizer]:
-    return [torch.optim.Adam(params, lr, fused=True)]
+def groups(params: Sequence[Tensor], weight_decay: float) -> list[dict[str, Any]]:
+    """Matrices decay, and vectors do not."""
+    matrices = {"params": [param for param in params if param.dim() > 1], "weight_decay": weight_decay}
+    vectors = {"params": [param for param in params if param.dim() <= 1], "weight_decay": 0.0}
+    return [group for group in (matrices, vectors) if group["params"]]
 
 
-def muon(params: Iterable[Tensor], lr: float) -> list[Optimizer]:
-    """torch's Muon takes only matrices. Its steps are scaled so that AdamW can share their rate."""
-    params = list(params)
-    matrices, others = [p for p in params if p.dim() == 2], [p for p in params if p.dim() != 2]
-    return [
-        Float32Muon(matrices, lr, weight_decay=0, adjust_lr_fn="match_rms_adamw"),
-        torch.optim.AdamW(others, lr, weight_decay=0, fused=True),
-    ]
+def single(cls: type[Optimizer], workload: Workload, **options: Any) -> list[Optimizer]:
+    return [cls(groups(list(workload.model.parameters()), workload.weight_decay), **options)]
 
 
-def soap(params: Iterable[Tensor], lr: float) -> list[Optimizer]:
-    return [SOAP(params, lr, weight_decay=0)]
+def muon(workload: Workload, lr: float) -> list[Optimizer]:
+    """AdamW takes the vectors and the embeddings, as Muon's authors advise."""
+    tables = {module.weight for module in workload.model.modules() if isinstance(module, nn.Embedding)}
+    matrices = [param for param in workload.model.parameters() if param.dim() > 1 and param not in tables]
+    others = [param for param in workload.model.parameters() if param.dim() <= 1 or param in tables]
+    adamw = torch.optim.AdamW(groups(others, workload.weight_decay), lr, fused=True)
+    return [adamw, MatrixMuon(matrices, lr=lr, weight_decay=workload.weight_decay)] if matrices else [adamw]
 
 
-PEERS = {"Adam": adam, "Muon": muon, "SOAP": soap}
-RATES = (1e-3, 3e-3, 1e-2, 3e-2)
+ours = partial(single, nnopt.StochasticLBFGS)
+PEERS = {
+    "AdamW": partial(single, torch.optim.AdamW, fused=True),
+    "Schedule-Free": partial(single, AdamWScheduleFree),
+    "SOAP": partial(single, SOAP, max_precondition_dim=LONGEST_FACTOR),
+    "Muon": muon,
+}
 
 
 @torch.no_grad()
-def score(training: Training, data: Data) -> tuple[float, float]:
-    """The loss and the accuracy."""
-    x, y = (part[:SCORED_SAMPLES] for part in data)
-    outputs = torch.cat([training.model(chunk) for chunk in x.split(CHUNK)])
-    loss = training.loss(outputs, y).item()
-    accuracy = math.nan if y.is_floating_point() else (outputs.argmax(-1) == y).double().mean().item()
-    return loss if math.isfinite(loss) else math.inf, accuracy
+def score(workload: Workload, optimizer: Any) -> float:
+    is_schedule_free = isinstance(optimizer, AdamWScheduleFree)
+    if is_schedule_free:
+        optimizer.eval()
+        if any(buffer.is_floating_point() for buffer in workload.model.buffers()):
+            for _ in range(BATCH_NORM_BATCHES):
+                workload.loss(*workload.batch())
+    workload.model.eval()
+    loss = statistics.fmean(workload.loss(*batch).item() for batch in workload.held_out)
+    workload.model.train()
+    if is_schedule_free:
+        optimizer.train()
+    return loss if math.isfinite(loss) else math.inf
 
 
-def train(start: Training, make: Make, seconds: float) -> Outcome:
-    training = start._replace(model=copy.deepcopy(start.model))
-    optimizers = make(training.model.parameters())
-    (x, y), order = training.train, torch.Generator().manual_seed(0)
-    epochs = (torch.randperm(len(x), generator=order).split(training.batch_size) for _ in itertools.count())
+def train(build: Callable[[], Workload], make: Make, seconds: float, seed: int) -> Outcome:
+    torch.manual_seed(seed)
+    workload = build()
+    workload.loss(*workload.batch()).backward()  # the first call is slow
+    first, *_ = optimizers = make(workload)
+    is_schedule_free = isinstance(first, AdamWScheduleFree)
+    if is_schedule_free:
+        first.train()
 
-    def closure(inputs: Tensor, targets: Tensor) -> Tensor:
+    scores, steps, steps_with_pairs, spent = [], 0, 0, 0.0
+    while len(scores) < SCORINGS:
+        began, done = time.process_time(), spent / seconds
+        cosine = (1 + math.cos(math.pi * max(0, done - WARM_UP) / (1 - WARM_UP))) / 2
+        workload.model.zero_grad()
+        workload.loss(*workload.batch()).backward()
         for optimizer in optimizers:
-            optimizer.zero_grad()
-        loss = training.loss(training.model(inputs), targets)
-        loss.backward()
-        return loss
-
-    spent, tests = 0.0, []
-    for steps, batch in enumerate(itertools.chain.from_iterable(epochs), 1):
-        began = time.perf_counter()
-        for optimizer in optimizers:
-            optimizer.param_groups[0]["lr"] = (
-                optimizer.defaults["lr"] * (1 + math.cos(math.pi * spent / seconds)) / 2
-            )
-        optimizers[0].step(partial(closure, x[batch], y[batch]))
-        for optimizer in optimizers[1:]:
+            for group in optimizer.param_groups:
+                group["lr"] = optimizer.defaults["lr"] * min(
+                    done / WARM_UP + 0.01, 1 if is_schedule_free else cosine
+                )
             optimizer.step()
-        spent += time.perf_counter() - began
-        if spent * TEST_SCORINGS >= seconds * (len(tests) + 1):
-            tests.append(score(training, training.test))
-        if spent >= seconds:
-            losses, accuracies = zip(*tests)
-            return Outcome(score(training, training.train)[0], min(losses), max(accuracies), steps)
-    raise AssertionError("the batches never end")
+        steps, spent = steps + 1, spent + time.process_time() - began
+        steps_with_pairs += bool(getattr(first, "stats", {}).get("pairs"))
+        if spent * SCORINGS >= seconds * (len(scores) + 1):
+            scores.append(score(workload, first))
+
+    state = tree_leaves([optimizer.state_dict()["state"] for optimizer in optimizers])
+    numbers = sum(leaf.numel() for leaf in state if isinstance(leaf, Tensor))
+    return Outcome(min(scores), steps, numbers / size_of(workload), steps_with_pairs / steps)
 
 
-def show(name: str, outcome: Outcome, ours: Outcome) -> float:
-    ratio = ours.train_loss / outcome.train_loss
-    print(
-        f"  {name:<20} training {outcome.train_loss:9.3g}  best test {outcome.test_loss:9.3g}"
-        f" {outcome.test_accuracy:7.2%}  {outcome.steps:6,} steps   ours: {ratio:.2f}×",
-        flush=True,
-    )
-    return ratio
+def size_of(workload: Workload) -> int:
+    return sum(param.numel() for param in workload.model.parameters())
 
 
-def race(name: str, seconds: float, peers: Sequence[str]) -> dict[str, float]:
-    """Our training loss over that of each other method."""
-    torch.manual_seed(0)
-    start = PROBLEMS[name]()
-    print(f"{name}, {sum(param.numel() for param in start.model.parameters()):,} weights, {seconds:g} s")
-    train(
-        start, lambda params: [nnopt.StochasticLBFGS(params)], 0.5
-    )  # so that no run pays for what torch sets up
-    ours = train(start, lambda params: [nnopt.StochasticLBFGS(params)], seconds)
-    show("StochasticLBFGS", ours, ours)
-    ratios = {
-        "no pairs": show("without pairs", train(start, lambda params: [WithoutPairs(params)], seconds), ours)
+def tune(build: Callable[[], Workload], peer: str, seconds: float) -> float:
+    return best_rate(lambda lr: train(build, partial(PEERS[peer], lr=lr), seconds, seed=0).score, RATES)
+
+
+def race(build: Callable[[], Workload], rates: dict[str, float], seconds: float, seeds: int) -> None:
+    entries = {
+        "StochasticLBFGS": (ours, seconds),
+        "in half the time": (ours, seconds / 2),
+        "without pairs": (partial(ours, history_size=0), seconds),
     }
-    for peer in peers:
-        outcomes: dict[float, Outcome] = {}
-
-        def loss_at(lr: float, make: Callable = PEERS[peer], outcomes: dict = outcomes) -> float:
-            outcomes[lr] = train(start, partial(make, lr=lr), seconds)
-            return outcomes[lr].train_loss
-
-        lr = best_rate(loss_at, RATES)
-        ratios[peer] = show(f"{peer}, lr {lr:.1g}", outcomes[lr], ours)
-    return ratios
+    entries |= {f"{peer}, lr {lr:.1g}": (partial(PEERS[peer], lr=lr), seconds) for peer, lr in rates.items()}
+    print(f"{build.__name__}, {size_of(build()):,} weights")
+    # The entries take turns, so that a drift in the machine's speed hits all alike.
+    rounds = [[train(build, *entry, seed) for entry in entries.values()] for seed in range(seeds)]
+    for name, runs in zip(entries, zip(*rounds)):
+        mean = Outcome(*map(statistics.fmean, zip(*runs)))
+        print(
+            f"  {name:<24}{mean.score:10.4g}{mean.steps:8,.0f} steps, {mean.share_with_pairs:4.0%} with pairs; "
+            f"state {mean.state:.1f}× the weights",
+            flush=True,
+        )
 
 
 def main() -> None:
+    workloads = {build.__name__: build for build in (*EVERYDAY, *UNSEEN)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data-dir", required=True, help="the folder that holds the files of Fashion-MNIST")
-    parser.add_argument("--problems", nargs="*", choices=PROBLEMS, default=list(PROBLEMS))
+    parser.add_argument("--workloads", nargs="*", choices=workloads, default=list(workloads))
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
-    parser.add_argument("--seconds", type=float, default=6, help="for each run (default: 6)")
+    parser.add_argument("--seconds", type=float, default=8, help="for each run (default: 8)")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--tune", action="store_true", help="find each peer's rate anew")
     flags = parser.parse_args()
-    ratios = [race(name, flags.seconds, flags.peers) for name in flags.problems]
-    for other in ratios[0]:
-        print(
-            f"Against {other}, in geometric mean: {statistics.geometric_mean(own[other] for own in ratios):.2f}×"
-        )
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    for name in flags.workloads:
+        rates = {} if flags.tune else TUNED.get(name, {})
+        rates = {peer: rates.get(peer) or tune(workloads[name], peer, flags.seconds) for peer in flags.peers}
+        print(f"Rates: {rates}", flush=True)
+        race(workloads[name], rates, flags.seconds, flags.seeds)
 
 
 if __name__ == "__main__":

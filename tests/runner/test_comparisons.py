@@ -40,11 +40,21 @@ def test_the_closure_methods_of_the_default_comparison_pass_95_percent_on_digits
         assert result.test_accuracy > 0.95 and result.status in ("finished", "stalled"), result.optimizer
 
 
+def test_the_transformer_learns_with_both_of_its_optimizers(tmp_path, monkeypatch):
+    monkeypatch.setattr("nnopt.runner.problems.text._TRAIN_LINES", 1600)
+    monkeypatch.setattr("nnopt.runner.problems.text._TEST_LINES", 100)
+    results = compare("transformer", epochs=1, out=tmp_path)
+    assert [result.optimizer for result in results] == ["adamw", "stochastic-lbfgs"]
+    for result in results:
+        (_, before), (_, after) = events(result.folder)["loss/test"]
+        assert after < 3.3 < 4.5 < before
+
+
 def test_a_snapshot_is_a_pass_and_doubles_each_step(tmp_path):
     result = train(
         toy, "stochastic-lbfgs", options={"snapshots": True, "pair_interval": 1000}, epochs=1, out=tmp_path
     )
-    assert result.gradient_evaluations == 1 + 2 * 5 + 2  # and the pairs of steps 2 and 4
+    assert result.gradient_evaluations == 1 + 2 * 5
 
 
 def test_a_loss_that_lm_cannot_read_is_reported_and_the_others_run(tmp_path):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from nnopt.runner.errors import RunnerError, choose
 from nnopt.runner.problem import Problem
-from nnopt.runner.problems import images, physics, small
+from nnopt.runner.problems import images, physics, small, text
 from nnopt.runner.problems.tabular.problem import is_table, table_problem
 from nnopt.runner.problems.user import as_problem, load_from_file
 from nnopt.runner.settings import Settings
@@ -20,6 +20,10 @@ PROBLEMS: dict[str, tuple[str, Callable[[Settings], Problem]]] = {
     "poisson": ("a physics-informed network for Poisson's equation on the unit square", physics.poisson),
     "burgers": ("a physics-informed network for Burgers' equation, which forms a shock", physics.burgers),
     "kovasznay": ("a physics-informed network of 7,953 weights for a Navier-Stokes flow", physics.kovasznay),
+    "transformer": (
+        "a transformer of 118,656 weights on the characters of Python's source",
+        text.transformer,
+    ),
     **{
         name: (f"the images of {title}; takes --data-dir and --model", partial(images.classify, title))
         for name, title in images.DATA_SETS.items()
