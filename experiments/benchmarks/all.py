@@ -16,6 +16,7 @@ if __name__ == "__main__":
         "first_order",
         "lbfgs",
         "stochastic_lbfgs",
+        "secant_pairs",
         "least_squares",
         "minibatch_fits",
         "least_squares_scale",

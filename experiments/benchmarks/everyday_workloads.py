@@ -1,7 +1,9 @@
-"""Six kinds of everyday deep learning, in small. The constants of stochastic L-BFGS were chosen on them."""
+"""Seven kinds of everyday deep learning, in small. The constants of stochastic L-BFGS were chosen on them."""
 
 import math
+import re
 import sysconfig
+from collections import Counter
 from functools import cache
 from pathlib import Path
 
@@ -9,6 +11,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from workload import Workload, fashion_mnist, first_batches, fixed, random_rows, split_off
+
+from nnopt.runner.problems.text import standard_library
+
+WORDS = 8000
 
 
 @cache
@@ -206,4 +212,36 @@ def diffusion() -> Workload:
     return Workload(model, lambda: noised(*random_rows(32, train)), loss, held, 0.1)
 
 
-EVERYDAY = (resnet, gpt, recommender, gnn, tabular, diffusion)
+@cache
+def _words() -> Tensor:
+    words = re.findall("[a-z]{2,}", standard_library().lower())
+    numbers = {word: number for number, (word, _) in enumerate(Counter(words).most_common(WORDS))}
+    return torch.tensor([numbers[word] for word in words if word in numbers])
+
+
+@fixed
+def _neighbours() -> Tensor:
+    pairs = torch.cat([torch.stack([_words()[:-gap], _words()[gap:]], 1) for gap in (1, 2)])
+    return pairs[torch.randperm(len(pairs))]
+
+
+def word_vectors() -> Workload:
+    """Skip-gram with five negative samples, on the words of Python's own source."""
+    model = centres, contexts = nn.ModuleList([nn.Embedding(WORDS, 64), nn.Embedding(WORDS, 64)])
+    for table in model:
+        nn.init.normal_(table.weight, std=0.05)
+    signs = torch.tensor([1, -1, -1, -1, -1, -1])
+
+    def with_negatives(pairs: Tensor) -> list[Tensor]:
+        return [torch.cat([pairs, _words()[torch.randint(len(_words()), (len(pairs), 5))]], 1)]
+
+    def loss(words: Tensor) -> Tensor:
+        scores = (centres(words[:, :1]) * contexts(words[:, 1:])).sum(2)
+        return -F.logsigmoid(signs * scores).sum(1).mean()
+
+    test, train = split_off(20_000, _neighbours())
+    held_out = fixed(lambda: [with_negatives(*test)])()
+    return Workload(model, lambda: with_negatives(*random_rows(512, *train)), loss, held_out, 0.01)
+
+
+EVERYDAY = (resnet, gpt, recommender, gnn, tabular, diffusion, word_vectors)

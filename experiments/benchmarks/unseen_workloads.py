@@ -1,8 +1,6 @@
 """Six workloads that played no part in choosing the constants of stochastic L-BFGS."""
 
-import re
-from collections import Counter
-from functools import cache, partial
+from functools import partial
 
 import torch
 import torch.nn.functional as F
@@ -11,8 +9,6 @@ from torch import Tensor, nn
 from workload import Workload, fashion_mnist, first_batches, fixed, random_rows, split_off
 
 from nnopt.runner.problems.text import CHARACTERS, standard_library
-
-WORDS = 8000
 
 
 def autoencoder() -> Workload:
@@ -64,36 +60,33 @@ def lstm() -> Workload:
     return Workload(model, partial(random_rows, 32, *train), loss, first_batches(4, 250, *test), 0.01)
 
 
-@cache
-def _words() -> Tensor:
-    words = re.findall("[a-z]{2,}", standard_library().lower())
-    numbers = {word: number for number, (word, _) in enumerate(Counter(words).most_common(WORDS))}
-    return torch.tensor([numbers[word] for word in words if word in numbers])
-
-
 @fixed
-def _neighbours() -> Tensor:
-    pairs = torch.cat([torch.stack([_words()[:-gap], _words()[gap:]], 1) for gap in (1, 2)])
-    return pairs[torch.randperm(len(pairs))]
+def _clicks() -> tuple[Tensor, Tensor]:
+    """Eight fields of 2,500 long-tailed categories. A click depends on each, and on each pair."""
+    fields = torch.multinomial((torch.arange(2500) + 3.0) ** -1.1, 8 * 400_000, True).view(-1, 8)
+    fields += 2500 * torch.arange(8)
+    traits = 0.35 * torch.randn(20_000, 4)[fields]
+    logits = 0.4 * torch.randn(20_000)[fields].sum(1) + _pair_products(traits) - 1
+    return fields, torch.bernoulli(logits.sigmoid())
 
 
-def word_vectors() -> Workload:
-    """Skip-gram with five negative samples, on the words of Python's own source."""
-    model = centres, contexts = nn.ModuleList([nn.Embedding(WORDS, 64), nn.Embedding(WORDS, 64)])
-    for table in model:
-        nn.init.normal_(table.weight, std=0.05)
-    signs = torch.tensor([1, -1, -1, -1, -1, -1])
+def _pair_products(vectors: Tensor) -> Tensor:
+    return (vectors.sum(1).square() - vectors.square().sum(1)).sum(1) / 2
 
-    def with_negatives(pairs: Tensor) -> list[Tensor]:
-        return [torch.cat([pairs, _words()[torch.randint(len(_words()), (len(pairs), 5))]], 1)]
 
-    def loss(words: Tensor) -> Tensor:
-        scores = (centres(words[:, :1]) * contexts(words[:, 1:])).sum(2)
-        return -F.logsigmoid(signs * scores).sum(1).mean()
+def clicks() -> Workload:
+    """A factorisation machine beside a perceptron, as in DeepFM."""
+    table, deep = nn.Embedding(20_000, 16), mlp(8 * 16, 64, 64, 1, activation=nn.ReLU)
+    nn.init.normal_(table.weight, std=0.02)
 
-    test, train = split_off(20_000, _neighbours())
-    held_out = fixed(lambda: [with_negatives(*test)])()
-    return Workload(model, lambda: with_negatives(*random_rows(512, *train)), loss, held_out, 0.01)
+    def loss(fields: Tensor, clicked: Tensor) -> Tensor:
+        vectors = table(fields)
+        return F.binary_cross_entropy_with_logits(
+            _pair_products(vectors) + deep(vectors.flatten(1))[:, 0], clicked
+        )
+
+    test, train = split_off(20_000, *_clicks())
+    return Workload(nn.ModuleList([table, deep]), partial(random_rows, 256, *train), loss, [test], 0.1)
 
 
 def _fit(model: nn.Module, batch_size: int, x: Tensor, y: Tensor) -> Workload:
@@ -122,4 +115,4 @@ def smooth_fit() -> Workload:
     return _fit(mlp(3, 48, 48, 48, 1), 2000, x, y)
 
 
-UNSEEN = (autoencoder, vision_transformer, lstm, word_vectors, regression, smooth_fit)
+UNSEEN = (autoencoder, vision_transformer, lstm, clicks, regression, smooth_fit)

@@ -221,10 +221,11 @@ def test_a_table_takes_the_documented_steps(monkeypatch):
         optimizer.step(lambda words=words: table(words).square().sum())
         g = table.weight.grad
         v = 0.999 * v + 0.001 * g.square().mean(1)
-        pooled = (v + 2 * v[rows].mean()) / 3 / (1 - 0.999**k)
+        root = (v / (1 - 0.999**k)).sqrt()
+        pooled = (root + root[rows].mean()) / 2
         same(
             table.weight.detach(),
-            before - 0.5 * optimizer.stats["step_share"] * rate * g / pooled.sqrt()[:, None],
+            before - 0.5 * optimizer.stats["step_share"] * rate * g / pooled[:, None],
             1e-7,
         )
     assert optimizer.stats["step_share"] == 1

@@ -14,7 +14,7 @@ from nnopt.core.flat import irregular, norm
 from nnopt.quasi_newton.stochastic.preconditioner import Gradient, Preconditioner, Slopes, unset
 
 _SQUARE_MEMORY = 0.999  # for each step, touched or not; long, so that it also learns how rare a row is
-_POOLING = 2 / 3  # of a row's mean square is the batch's; its own alone would give a rare row too long a step
+_POOLING = 0.5  # of a row's divisor is the batch's; its own alone would give a rare row too long a step
 _LARGEST_WEIGHT = 1e3  # of a new square, before all are scaled down
 _DECAY_AT_ONCE = 0.01  # a pass over the whole table waits until it shrinks the weights by this share
 
@@ -83,11 +83,11 @@ class Table(Preconditioner):
     def direction(self, gradient: Gradient) -> Tensor:
         values, rows = gradient.values, gradient.rows
         assert rows is not None
-        square = self.square.index_select(0, rows)
-        pooled = max(square.sum().item() / len(rows), torch.finfo(square.dtype).tiny ** 0.5)
-        count = self.total_weight * values.shape[1]
-        mean_square = square.mul_((1 - _POOLING) / count).add_(_POOLING * pooled / count)
-        return values * mean_square.rsqrt_().unsqueeze_(1)
+        roots = self.square.index_select(0, rows).sqrt_()
+        pooled = max(roots.sum().item() / len(rows), torch.finfo(roots.dtype).tiny ** 0.5)
+        unit = (self.total_weight * values.shape[1]) ** 0.5
+        divisors = roots.mul_((1 - _POOLING) / unit).add_(_POOLING * pooled / unit)
+        return values / divisors.unsqueeze_(1)
 
     def move(self, weights: Tensor, gradient: Gradient, direction: Tensor, length: float) -> None:
         assert gradient.rows is not None
