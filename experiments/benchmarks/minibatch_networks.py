@@ -33,7 +33,21 @@ BATCH_NORM_BATCHES = 30  # with which Schedule-Free renews the statistics at its
 LONGEST_FACTOR = 1000  # SOAP leaves a longer side, such as a vocabulary, without a factor
 RATES = (3e-3, 1e-2, 3e-2)
 
-TUNED: dict[str, dict[str, float]] = {}
+TUNED = {
+    "resnet": (1e-2, 3e-2, 3e-2, 1e-2),
+    "gpt": (3e-2, 1e-2, 3e-2, 3e-2),
+    "recommender": (3e-2, 1e-2, 3e-3, 1e-2),
+    "gnn": (3e-3, 3e-2, 3e-2, 3e-2),
+    "tabular": (3e-3, 1e-2, 3e-2, 1e-2),
+    "diffusion": (9e-2, 3e-2, 0.27, 9e-2),
+    "word_vectors": (1e-2,),
+    "autoencoder": (1e-2,),
+    "vision_transformer": (3e-3,),
+    "lstm": (9e-2,),
+    "regression": (3e-2,),
+    "smooth_fit": (3e-2,),
+}
+"""What --tune found, in the order of `PEERS`. A rate that is missing here is searched for."""
 
 
 class Outcome(NamedTuple):
@@ -175,9 +189,8 @@ def main() -> None:
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     for name in flags.workloads:
-        rates = {} if flags.tune else TUNED.get(name, {})
+        rates = {} if flags.tune else dict(zip(PEERS, TUNED.get(name, ())))
         rates = {peer: rates.get(peer) or tune(workloads[name], peer, flags.seconds) for peer in flags.peers}
-        print(f"Rates: {rates}", flush=True)
         race(workloads[name], rates, flags.seconds, flags.seeds)
 
 

@@ -15,7 +15,7 @@ ROWS = {
 
 def cell(tool, method):
     """Its first word: "yes", "refused" or "ignored"."""
-    return ROWS[tool][2 if method.is_second_order else int(method.closure)].split()[0].strip(",:")
+    return ROWS[tool][2 if method.is_second_order else int(method.closure)].split()[0].strip(",:;")
 
 
 IN_THE_TABLE = [method for method in METHODS if not method.stochastic]
