@@ -25,12 +25,12 @@ from nnopt.core.ranks import Ranks, check_process_group, has_other_ranks
 from nnopt.core.status import Status
 from nnopt.core.warning import warn_user
 from nnopt.quasi_newton.stochastic.closures import LastMove, Snapshot
+from nnopt.quasi_newton.stochastic.lr_watch import PeakLR, planned_lr, warn_if_meant_for_adam
 from nnopt.quasi_newton.stochastic.secants import PairCounts
 from nnopt.quasi_newton.stochastic.shared import SharedState
 from nnopt.quasi_newton.stochastic.step_size import StepSizeController
 from nnopt.quasi_newton.stochastic.update import Conditions, update
 
-_LEAST_PLAUSIBLE_LR = 0.02  # a lower one was most likely meant for Adam
 _SKIPS_BEFORE_WARNING = 10  # in a row; one bad batch is no reason to warn
 
 
@@ -76,6 +76,7 @@ class StochasticLBFGS(JointMethod):
         "maximize": flag,
     }
 
+    _has_warned_of_lr = False
     _skips: int
     """The steps in a row whose gradients were not finite."""
 
@@ -92,12 +93,7 @@ class StochasticLBFGS(JointMethod):
         process_group: Any = None,
     ) -> None:
         super().__init__(params, options_of(locals()))
-        highest_lr = max(float(group["lr"]) for group in self.param_groups)
-        if 0 < highest_lr < _LEAST_PLAUSIBLE_LR:
-            warn_user(
-                f"lr={highest_lr:g} looks like a rate for Adam. StochasticLBFGS finds the length of its steps itself, "
-                f"and this would make them {1 / highest_lr:.0f} times too short; leave lr out, or write lr=1"
-            )
+        self._has_warned_of_lr = warn_if_meant_for_adam(planned_lr(self.param_groups))
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step, with the gradients in ``.grad`` or those of the closure. Returns the closure's loss."""
@@ -107,7 +103,7 @@ class StochasticLBFGS(JointMethod):
             raise TypeError(
                 f"step takes a closure that computes the loss, or nothing; got {type(closure).__name__}"
             )
-        if not self._may_call_only_once(closure):
+        if self._needs_objective(closure):
             return self._step_with_objective(closure)
         with torch.enable_grad():
             loss = closure()
@@ -135,12 +131,15 @@ class StochasticLBFGS(JointMethod):
             self._shared().of_all_weights()[Snapshot].renew(point, objective.eps)
         return point.x.new_tensor(objective.closure_loss(point))
 
-    def _may_call_only_once(self, closure: Closure) -> bool:
-        """Lightning's closure ends an accumulation, and in a job without a group each call may wait for other ranks."""
-        is_managed = lightning_trainer(closure) is not None or has_other_ranks()
-        if not is_managed or (self._process_group is not None and lightning_trainer(closure) is None):
-            return False
-        return self._shared().of_all_weights()[Snapshot].x is None
+    def _needs_objective(self, closure: Closure) -> bool:
+        """Whether the closure may be called again in a step. Otherwise it is called once, as Adam calls it."""
+        # Lightning's closure ends an accumulation. And without a group, a call may wait for the other ranks.
+        is_managed = lightning_trainer(closure) is not None or (
+            self._process_group is None and has_other_ranks()
+        )
+        if not is_managed:
+            return True
+        return bool(self._all_params) and self._shared().of_all_weights()[Snapshot].x is not None
 
     def _step_from_grad(self) -> None:
         params = self._all_params
@@ -201,6 +200,8 @@ class StochasticLBFGS(JointMethod):
         if not gradients:
             return
         shared = self._shared()
+        if not self._has_warned_of_lr and shared.run[PeakLR].has_settled(self.param_groups):
+            self._has_warned_of_lr = warn_if_meant_for_adam(shared.run[PeakLR].lr)
         gradient_norm = update(self.param_groups, gradients, self.state, shared, conditions)
         if not math.isfinite(gradient_norm):
             self.status = Status.NON_FINITE
@@ -208,7 +209,7 @@ class StochasticLBFGS(JointMethod):
         self.stats.update(
             iterations=int(0 < gradient_norm < math.inf),
             gradient_norm=gradient_norm,
-            step_share=controller.share if controller.first_cost else 1.0,
+            step_share=controller.share if controller.cost else 1.0,
             pairs=counts.kept,
             skipped_pairs=counts.skipped,
             trust=counts.trust,

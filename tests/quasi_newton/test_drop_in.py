@@ -57,6 +57,23 @@ def test_the_scale_of_the_loss_does_not_matter(scale):
     assert losses[1] < mse(network())() / 2
 
 
+@pytest.mark.parametrize("scale", [1e-40, 1e-25, 1e8, 1e30])
+def test_a_first_gradient_of_another_scale_does_no_lasting_harm(scale):
+    model = network(torch.float32)
+    train(optimizer := nnopt.StochasticLBFGS(model.parameters()), lambda: scale * mse(model)(), 1)
+    train(optimizer, mse(model), 250)
+    assert mse(model)() < mse(network())() / 3
+
+
+def test_gradients_may_be_set_by_hand_on_some_tensors():
+    first, second = torch.zeros(3), torch.zeros(4)
+    optimizer = nnopt.StochasticLBFGS([first, second])
+    for step in range(60):
+        first.grad, second.grad = first - 1, second - 1 if step % 3 else None
+        optimizer.step()
+    assert first.min() > 0.3 and second.min() > 0.2
+
+
 def test_each_group_has_its_own_lr_and_weight_decay():
     params = [torch.ones(3, dtype=torch.float64, requires_grad=True) for _ in range(4)]
     options = [{}, {"lr": 0.5}, {"weight_decay": 2.0}, {"lr": 0, "weight_decay": 2.0}]
@@ -88,11 +105,12 @@ def test_a_group_that_joins_later_warms_up_and_trains():
     assert mse(model)() < before / 2
 
 
-def test_it_rests_while_the_gradient_is_zero():
+@pytest.mark.parametrize("scale", [0, 1e-7])
+def test_it_rests_while_the_gradient_has_vanished(scale):
     model = network()
     train(optimizer := nnopt.StochasticLBFGS(model.parameters()), mse(model), 50)
     held = flat(model.parameters())
-    train(optimizer, lambda: 0 * mse(model)(), 200)
+    train(optimizer, lambda: scale * mse(model)(), 200)
     assert torch.equal(flat(model.parameters()), held)
     before = mse(model)()
     train(optimizer, mse(model), 30)
@@ -119,6 +137,26 @@ def test_adams_lr_brings_one_warning_that_says_what_to_write():
         torch.optim.lr_scheduler.LinearLR(optimizer, 1e-4)
         train(optimizer, mse(model), 5)
     assert len(caught) == 1 and "leave lr out" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("peak", [3e-3, 1])
+@pytest.mark.parametrize("is_by_hand", [False, True])
+def test_adams_lr_in_a_schedule_brings_one_warning(is_by_hand, peak):
+    model = network()
+    optimizer = nnopt.StochasticLBFGS(model.parameters())
+    if not is_by_hand:
+        scheduler = torch.optim.lr_scheduler.OneCycleLR(
+            optimizer, peak, 80, div_factor=1e4, cycle_momentum=False
+        )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for step in range(1, 80):
+            if is_by_hand:
+                optimizer.param_groups[0]["lr"] = peak * min((step / 40) ** 8, 1)
+            train(optimizer, mse(model), 1)
+            if not is_by_hand:
+                scheduler.step()
+    assert len(caught) == (peak < 1)
 
 
 def test_maximize_mirrors_the_run():

@@ -38,7 +38,7 @@ class Block:
         self.rate = self.first_rate = 0.015 * math.sqrt(size(x) / 0.05 if is_matrix else 1)
         self.basis, self.v = torch.eye(len(x), dtype=x.dtype), torch.zeros_like(x)
         self.left = self.right = 0
-        self.refresh = 1
+        self.refresh, self.highest = 1, 0
 
     def observe(self, g, k):
         stretch = min(4, 1 + k // 250)
@@ -54,27 +54,27 @@ class Block:
             self.refresh += min(40 * stretch, max(1, k // 2))
         self.v = 0.95 * self.v + 0.05 * (self.basis.T @ g).square()
         v = self.v / (1 - 0.95**k)
+        self.highest = max(self.highest, v.mean().item())
+        self.share_left = math.sqrt(v.mean() / self.highest)
         self.inverse_root = self.basis @ (1 / (v.sqrt() + 1e-3 * v.mean().sqrt())).diag() @ self.basis.T
 
     def adapt_rate(self, x, m, k, lr):
         rate = self.rate * (size(self.inverse_root @ m) ** 2 / 0.12) ** min(lr, 1)
-        self.rate = max(
-            self.first_rate / math.sqrt(1 + k / 500), min(rate, size(x) - 3 * self.first_size, 10)
-        )
+        most = (size(x) - 3 * self.first_size) * self.share_left
+        self.rate = max(self.first_rate / math.sqrt(1 + k / 500), min(rate, most))
 
 
 class WarmUp:
-    share, first_cost, gain, variance, sure_gain, last_length, highest_lr = 1e-3, None, 0, 0, 0, 0, 0
+    share, cost, gain, variance, sure_gain, last_length, highest_lr = 1e-3, None, 0, 0, 0, 0, 0
 
     def update(self, g, m, initial, lr):
-        cost, gained = (g @ initial @ g).item(), self.last_length * (g @ initial @ m).item()
-        if self.first_cost is None:
-            self.first_cost = self.cost = cost
-        self.cost = 0.8 * self.cost + 0.2 * cost
+        cost = (g @ initial @ g).item()
+        self.cost = 0.8 * (self.cost or cost) + 0.2 * cost
+        gained = self.last_length * (g @ initial @ m).item() / self.cost
         self.gain, self.variance = self.gain + gained, self.variance + gained**2
         self.sure_gain = max(self.sure_gain, self.gain - math.sqrt(self.variance))
         self.highest_lr = max(self.highest_lr, lr)
-        self.share = min(1, (1e-3 * self.first_cost + 20 * self.sure_gain / self.highest_lr) / self.cost)
+        self.share = min(1, 1e-3 + 20 * self.sure_gain / self.highest_lr)
         self.last_length = lr * self.share
 
 
@@ -124,6 +124,10 @@ def written_out(function, x, sizes, batches, rates, snapshots=(), weight_decay=0
     blocks = [Block(part, len(part) == 9) for part in x.split(sizes)]
     gradient, warm_up, pairs = torch.func.grad(function), WarmUp(), Pairs()
     m, anchor, pace, usual_norm = torch.zeros_like(x), None, 1, None
+
+    def block_rates():
+        return torch.cat([x.new_full((n,), block.rate) for block, n in zip(blocks, sizes)])
+
     for k, (batch, lr) in enumerate(zip(batches, rates), 1):
         if k in snapshots:
             has_risen = anchor is not None and function(x) > function(anchor)
@@ -134,25 +138,25 @@ def written_out(function, x, sizes, batches, rates, snapshots=(), weight_decay=0
         g = g * min(1, 5 * (usual_norm or g.norm()) / g.norm())
         usual_norm = 0.8 * (usual_norm or g.norm()) + 0.2 * g.norm()
 
-        block_rates = torch.cat([x.new_full((n,), block.rate) for block, n in zip(blocks, sizes)])
-        x = x * (1 - lr * pace * warm_up.share * block_rates * weight_decay)
+        x = x * (1 - lr * pace * warm_up.share * block_rates() * weight_decay)
         for block, part in zip(blocks, g.split(sizes)):
             block.observe(part, k)
         initial = torch.block_diag(*(block.rate * block.inverse_root for block in blocks))
         if warm_up.share < 1:
             warm_up.update(g, m, initial, lr)
         m = 0.8 * m + 0.2 * g
+        if warm_up.share == 1 and k % 5 == 0:
+            for block, weights, mean in zip(blocks, x.split(sizes), m.split(sizes)):
+                block.adapt_rate(weights, mean, k, lr)
+            initial = torch.block_diag(*(block.rate * block.inverse_root for block in blocks))
 
         if has_pairs and (k >= pairs.resting_until or anchor is not None):
             pairs.observe(x, g, initial, k, anchor is not None)
         if pairs.kept or pairs.gamma < 1:
             step = times_inverse_hessian(pairs.kept, m, pairs.gamma * initial)
-            step = step * min(1, pairs.trust * block_rates.norm() / step.norm())
+            step = step * min(1, pairs.trust * block_rates().norm() / step.norm())
         else:
-            if warm_up.share == 1 and k % 5 == 0:
-                for block, weights, mean in zip(blocks, x.split(sizes), m.split(sizes)):
-                    block.adapt_rate(weights, mean, k, lr)
-            step = torch.block_diag(*(block.rate * block.inverse_root for block in blocks)) @ m
+            step = initial @ m
         x = x - lr * pace * warm_up.share * step
         yield x, {"step_share": warm_up.share, "pairs": len(pairs.kept), "trust": pairs.trust}, pace
 

@@ -17,9 +17,7 @@ PRECONDITIONER_KEY = "preconditioner"
 _KINDS: dict[str, type[Preconditioner]] = {kind.key: kind for kind in (Diagonal, Kronecker, Table)}
 
 _LEAST_TABLE_ROWS = 512  # a shorter table is cheap enough to count as a layer
-_MOST_TOUCHED = (
-    1 / 3
-)  # a dense gradient is a table's if the first batch touches at most this share of the rows
+_MOST_TOUCHED = 1 / 3  # of a table's rows, by its first dense gradient
 
 
 class Block(NamedTuple):

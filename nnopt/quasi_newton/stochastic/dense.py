@@ -5,7 +5,6 @@
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,22 +25,17 @@ from nnopt.quasi_newton.stochastic.preconditioner import (
 
 _SQUARE_MEMORY = 0.95  # the share of its old value that the mean square keeps in a step
 _DIAGONAL_FLOOR = 1e-3  # of the parameter's typical gradient, so that rounding errors get no long step
+
 _FACTOR_INTERVAL = 2  # steps between updates of the factors
 _REFRESH_INTERVAL = 40  # steps between new eigenvectors; until then, they are half the steps so far
-_SETTLING, _MOST_STRETCH = (
-    250,
-    4,
-)  # both intervals are n + 1 times as long after n times this many steps, up to a limit
+_SETTLING = 250  # steps, after each of which both intervals grow by their first length
+_MOST_STRETCH = 4
 
 _RATE_INTERVAL = 5  # steps between changes of the rate; about the memory of the mean
 _RATE_HORIZON = 500  # steps, beyond which the rate falls like 1/√steps
-_AGREEMENT_OF_NOISE = (
-    0.12  # pure noise gives a mean²/square of (1 − MOMENTUM)/(1 + MOMENTUM), which is just less
-)
-_OUTGROWN = (
-    3.0  # times the first size; a network's weights stay below it, and would overfit with longer steps
-)
-_MOST_RATE = 10.0  # so that a loss without a lower bound does not overflow the weights
+_AGREEMENT_OF_NOISE = 0.12  # just above the mean²/square of pure noise, (1 − MOMENTUM)/(1 + MOMENTUM)
+_OUTGROWN = 3.0  # times the first size; until then, that size is taken to show the weights' scale
+_MOST_RATE = 1e4  # so that a loss without a lower bound does not overflow the weights
 
 
 @dataclass
@@ -52,7 +46,8 @@ class Diagonal(Preconditioner):
     square: Tensor = field(default_factory=unset)
     """Running means of the gradient and of its square, in the coordinates that `_rotate` gives."""
     typical_square: float = 0.0
-    """The mean of ``square``."""
+    highest_square: float = 0.0
+    """The mean of ``square``, and the highest that it has been."""
     first_rate: float = 0.0
     first_size: float = 0.0
     """The rate and the weights' root mean square at the first step."""
@@ -71,6 +66,7 @@ class Diagonal(Preconditioner):
         weight = newest_weight(_SQUARE_MEMORY, self.steps)
         self.square.mul_(1 - weight).addcmul_(rotated, rotated, value=weight)
         self.typical_square += weight * (gradient.norm**2 / rotated.numel() - self.typical_square)
+        self.highest_square = max(self.highest_square, self.typical_square)
         slopes = self._slopes(rotated) if self.is_warming_up else Slopes()
         self.mean.lerp_(rotated, 1 - MOMENTUM)
         return slopes
@@ -78,11 +74,14 @@ class Diagonal(Preconditioner):
     def adapt_rate(self, weights: Tensor, lr: float) -> None:
         """The rate falls slowly, as a stepsize must in noise.
 
-        Weights that have outgrown their first size get a higher one, for as long as their gradients agree.
+        Weights that have outgrown their first size get a higher one, for as long as their gradients agree. It is at
+        most the way that they have come, times the share of the gradient that is left. So it stays low in a classifier
+        that fits its data, whose gradients agree for ever.
         """
         if self.is_warming_up or self.steps % _RATE_INTERVAL:
             return
-        most = min(root_mean_square(weights) - _OUTGROWN * self.first_size, _MOST_RATE)
+        share_left = math.sqrt(self.typical_square / (self.highest_square or 1.0))
+        most = min((root_mean_square(weights) - _OUTGROWN * self.first_size) * share_left, _MOST_RATE)
         least = self.first_rate / math.sqrt(1 + self.steps / _RATE_HORIZON)
         if most > least:
             agreement = root_mean_square(self._divided(self.mean)) ** 2
@@ -139,7 +138,7 @@ class Kronecker(Diagonal):
 
     rows: dict[str, Any] = field(default_factory=dict)
     columns: dict[str, Any] = field(default_factory=dict)
-    """The fields of each side's `Eigenbasis`."""
+    """The fields of each side's `Eigenbasis`, which changes them in place."""
     next_refresh: int = 1
 
     @property
@@ -158,10 +157,10 @@ class Kronecker(Diagonal):
         if is_due or self.steps % (_FACTOR_INTERVAL * self._stretch) == 0:
             Eigenbasis(**self.rows).observe(rotated.T)
             Eigenbasis(**self.columns).observe(rotated)
-        return self._refresh()(rotated) if is_due else rotated
+        return self._refresh(rotated) if is_due else rotated
 
-    def _refresh(self) -> Callable[[Tensor], Tensor]:
-        """Find new eigenvectors, and carry the means over. Returns what turns old coordinates into new ones."""
+    def _refresh(self, rotated: Tensor) -> Tensor:
+        """Find new eigenvectors, and carry the means over. Returns the gradient in the new coordinates."""
         self.next_refresh = self.steps + min(_REFRESH_INTERVAL * self._stretch, max(1, self.steps // 2))
         row_turn, column_turn = Eigenbasis(**self.rows).refresh(), Eigenbasis(**self.columns).refresh()
 
@@ -170,7 +169,7 @@ class Kronecker(Diagonal):
 
         self.mean = turned(self.mean)
         self.square = turned(self.square, power=2)  # variances of uncorrelated numbers add up so
-        return turned
+        return turned(rotated)
 
     def _rotate(self, tensor: Tensor) -> Tensor:
         matrix = tensor.reshape(self.mean.shape[1], -1)

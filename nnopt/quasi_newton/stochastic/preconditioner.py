@@ -64,7 +64,7 @@ class Preconditioner(Record):
         raise NotImplementedError
 
     def adapt_rate(self, weights: Tensor, lr: float) -> None:
-        """Change ``rate`` if it does not suit the weights. It is called in the steps that use no pairs."""
+        """Change ``rate`` if it does not suit the weights."""
 
     def direction(self, gradient: Gradient) -> Tensor:
         """H₀m/rate, in the shape of the gradient's values."""
@@ -75,7 +75,7 @@ class Preconditioner(Record):
         raise NotImplementedError
 
     def decay(self, weights: Tensor, gradient: Gradient, share: float) -> None:
-        """Shrink the weights by this share. It comes before `observe`'s step, as in AdamW."""
+        """Shrink the weights by this share. It comes before `move`, as in AdamW."""
         weights.mul_(1 - share)
 
 
@@ -85,7 +85,9 @@ def unset() -> Tensor:
 
 
 def root_mean_square(weights: Tensor) -> float:
-    return norm(weights.reshape(-1).float()) / math.sqrt(weights.numel())
+    return norm(weights.reshape(-1).to(torch.promote_types(weights.dtype, torch.float32))) / math.sqrt(
+        weights.numel()
+    )
 
 
 def matrix_rate(weights: Tensor) -> float:

@@ -31,7 +31,7 @@ class SharedState:
     def of_pairs(self, covered: Sequence[Tensor]) -> Records:
         """Vectors of the weights that the pairs cover."""
         is_covered = set(covered)
-        layout = [size * (param in is_covered) for param, size in zip(self._params, layout_of(self._params))]
+        layout = [param.nbytes if param in is_covered else 0 for param in self._params]
         return Records(self._stored.setdefault("pairs", {}), layout, covered[0].device)
 
     def take_inherited_mean(self) -> dict[Tensor, Tensor]:

@@ -18,7 +18,10 @@ FIRST_SHARE = 1e-3
 _COST_PER_GAIN = 20.0  # above 1, since the gain is a lower bound and the cost an upper one
 
 _OUTLYING_GRADIENT = 5.0  # times the usual norm
+_VANISHED_GRADIENT = 1e-4  # times the usual norm, as on a masked batch; convergence is never so sudden
+_PATIENCE = 10  # times the steps so far; if gradients stay that small for longer, they are real
 _SAFE_NORMS = (1e-6, 1e6)  # outside these, the squares of a gradient may leave the range of float32
+_LEAST_UNIT = 1e-30  # its inverse must be a float32
 
 _RECOVERY = 1.1
 
@@ -37,11 +40,11 @@ class StepSizeController(Record):
     share: float = FIRST_SHARE
     """Of a full step."""
     first_share: float = FIRST_SHARE
-    first_cost: float = 0.0
     cost: float = 0.0
-    """gᵀH₀g at the first step, and its running mean."""
+    """The running mean of gᵀH₀g."""
     gain: float = 0.0
     gain_variance: float = 0.0
+    """Each step's gain counts in units of the cost at that time, so the scale of the loss may change."""
     sure_gain: float = 0.0
     """The highest that the gain has been, less its standard error."""
     last_length: float = 0.0
@@ -53,37 +56,44 @@ class StepSizeController(Record):
         cost = sum(own_lr / lr * each.along_own_step for own_lr, each in slopes)
         if not cost > 0:
             return
-        if not self.first_cost:
-            self.first_cost = self.cost = cost
-        self.cost += (1 - MOMENTUM) * (cost - self.cost)
+        self.cost += (1 - MOMENTUM) * (cost - self.cost) if self.cost else cost
 
-        gained = self.last_length * sum(own_lr / lr * each.along_last_step for own_lr, each in slopes)
+        slope = sum(own_lr / lr * each.along_last_step for own_lr, each in slopes)
+        gained = self.last_length * slope / self.cost
         self.gain += gained
         self.gain_variance += gained**2
         self.sure_gain = max(self.sure_gain, self.gain - math.sqrt(self.gain_variance))
 
         # With the highest lr, and not the current one, this does not undo a falling schedule.
         self.highest_lr = max(self.highest_lr, lr)
-        allowed = self.first_share * self.first_cost + _COST_PER_GAIN * self.sure_gain / self.highest_lr
-        self.share = min(1.0, allowed / self.cost)
+        self.share = min(1.0, self.first_share + _COST_PER_GAIN * self.sure_gain / self.highest_lr)
         self.last_length = lr * self.share
 
 
 @dataclass
 class GradientScale(Record):
-    """Brings the gradients to a scale that suits float32, and cuts outliers, which would fill the running means."""
+    """Brings the gradients to a scale that suits float32, and keeps unusual ones out of the running means."""
 
     key = "gradient_scale"
 
     unit: float = 1.0
     usual_norm: float = 0.0
+    steps: int = 0
+    resting_steps: int = 0
+    """Those in a row whose gradients had vanished."""
 
     def factor(self, norm: float) -> float:
-        """What a gradient of this norm is multiplied by."""
+        """What a gradient of this norm is multiplied by. It is 0 for one that counts as zero."""
         if not self.usual_norm:
-            self.usual_norm = norm
-            if not _SAFE_NORMS[0] < norm < _SAFE_NORMS[1]:
-                self.unit = 2.0 ** round(math.log2(norm))
+            self.usual_norm, self.unit = norm, min(1.0, norm / _SAFE_NORMS[0])
+        if norm < _VANISHED_GRADIENT * self.usual_norm:
+            self.resting_steps += 1
+            if self.resting_steps <= _PATIENCE * self.steps:
+                return 0.0
+            self.usual_norm, self.unit = norm, self.unit * norm / self.usual_norm  # the loss has a new scale
+        self.steps, self.resting_steps = self.steps + 1, 0
+
         allowed = min(norm, _OUTLYING_GRADIENT * self.usual_norm)
         self.usual_norm += (1 - MOMENTUM) * (allowed - self.usual_norm)
+        self.unit = max(self.unit, allowed / _SAFE_NORMS[1], _LEAST_UNIT)
         return allowed / norm / self.unit

@@ -2,8 +2,11 @@
 
     x ← (1 − length·rate·weight_decay)·x − length·H·m
 
-Each parameter has a `Preconditioner`, which keeps its m and its block of H₀. `SecantPairs` turn H₀ into H, and the
-`StepSizeController` gives the length, as a share of ``lr``.
+Each parameter has a `Preconditioner`, which keeps its m and its block of H₀. `SecantPairs` turn H₀ into H.
+
+Four numbers scale a step. ``lr`` is the user's. The share is that of the warm-up, from the `StepSizeController`. The
+step factor is 1 unless a closure has shown that steps do harm. The length is the product of these three. And each block
+of H₀ holds a rate, which is what AdamW's ``lr`` would be for a full step.
 """
 
 import math
@@ -43,28 +46,32 @@ def update(
         store(block, states[block.param])
 
     # A parameter whose gradient is zero rests: it only decays, and its means wait.
-    moving = [block for block in blocks if block.gradient.norm]
+    factor = shared.run[GradientScale].factor(gradient_norm) if gradient_norm else 0.0
+    signed = -factor if groups[0]["maximize"] else factor
+    moving = [
+        block._replace(gradient=block.gradient.scaled(signed))
+        for block in blocks
+        if block.gradient.norm * factor
+    ]
     if moving:
-        sign = -1 if groups[0]["maximize"] else 1
-        factor = sign * shared.run[GradientScale].factor(gradient_norm)
-        moving = [block._replace(gradient=block.gradient.scaled(factor)) for block in moving]
-        _observe_inherited_means(moving, shared, abs(factor))
+        _observe_inherited_means(moving, shared, factor)
 
     controller = shared.run[StepSizeController]
     for block in blocks:
         if weight_decay := block.group["weight_decay"]:
-            share = _length(block, controller) * conditions.step_factor * weight_decay
-            block.preconditioner.decay(block.weights, block.gradient, min(share, 1.0))
+            shrinkage = _stepsize(block, controller) * conditions.step_factor * weight_decay
+            block.preconditioner.decay(block.weights, block.gradient, min(shrinkage, 1.0))
 
     _observe(moving, controller)
+    for block in moving:
+        block.preconditioner.adapt_rate(block.weights, float(block.group["lr"]))
     corrected = _directions_from_pairs(moving, groups[0], shared, conditions.is_noise_free)
     for block in moving:
         direction = corrected.get(block.param)
         if direction is None:
-            block.preconditioner.adapt_rate(block.weights, float(block.group["lr"]))
             direction = block.preconditioner.direction(block.gradient)
-        length = _length(block, controller) * conditions.step_factor
-        block.preconditioner.move(block.weights, block.gradient, direction, length)
+        stepsize = _stepsize(block, controller) * conditions.step_factor
+        block.preconditioner.move(block.weights, block.gradient, direction, stepsize)
     return gradient_norm
 
 
@@ -84,7 +91,7 @@ def _open_blocks(
     return blocks
 
 
-def _length(block: Block, controller: StepSizeController) -> float:
+def _stepsize(block: Block, controller: StepSizeController) -> float:
     """The learning rate that AdamW would need for this block's step."""
     share = controller.share if block.preconditioner.is_warming_up else 1.0
     return float(block.group["lr"]) * share * block.preconditioner.rate
