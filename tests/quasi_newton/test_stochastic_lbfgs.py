@@ -74,7 +74,7 @@ class WarmUp:
         self.gain, self.variance = self.gain + gained, self.variance + gained**2
         self.sure_gain = max(self.sure_gain, self.gain - math.sqrt(self.variance))
         self.highest_lr = max(self.highest_lr, lr)
-        self.share = min(1, 1e-3 + 20 * self.sure_gain / self.highest_lr)
+        self.share = min(1, 1e-3 + 15 * self.sure_gain / self.highest_lr)
         self.last_length = lr * self.share
 
 

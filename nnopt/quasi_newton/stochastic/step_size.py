@@ -15,7 +15,7 @@ from nnopt.quasi_newton.stochastic.preconditioner import MOMENTUM, Slopes
 
 FIRST_SHARE = 1e-3
 """Of a full step. It is about the stepsize at which pretrained models are fine-tuned."""
-_COST_PER_GAIN = 20.0  # above 1, since the gain is a lower bound and the cost an upper one
+_COST_PER_GAIN = 15.0  # 40 overshoots on a pretrained encoder with a new head, and 10 slows short runs
 
 _OUTLYING_GRADIENT = 5.0  # times the usual norm
 _VANISHED_GRADIENT = 1e-4  # times the usual norm, as on a masked batch; convergence is never so sudden
