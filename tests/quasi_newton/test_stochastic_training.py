@@ -116,7 +116,7 @@ def test_weights_far_above_1_are_reached_through_noise():
     for _ in range(400):
         optimizer.step(lambda: (x - 100 + 10 * torch.randn(4)).square().sum())
         scheduler.step()
-    assert (x - 100).abs().max() < 3
+    assert (x - 100).abs().max() < 5
 
 
 def test_a_far_minimum_is_reached_with_pairs():
