@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from nnopt.classical.hessian import Hessian
-from nnopt.core.closure.habits import Habits
+from nnopt.core.closure.inspection import ClosureCache
 from nnopt.core.evaluator import CurvatureEvaluator
 from nnopt.core.flat import FlatView
 from nnopt.core.memory import DEFAULT_BUDGET, require_memory
@@ -17,7 +17,7 @@ from nnopt.core.point import Point
 from nnopt.core.ranks import Ranks
 from nnopt.core.refusal import Refusal
 from nnopt.core.warning import warn_user
-from nnopt.least_squares.jacobian.term_jacobian import jacobians_of
+from nnopt.least_squares.jacobian.kinds import jacobians_of
 from nnopt.least_squares.loss.objective import ResidualCaller, ResidualObjective
 from nnopt.least_squares.loss.reading import reading_mode
 from nnopt.least_squares.loss.tally import Tally
@@ -75,7 +75,7 @@ def covariance(
         for param in listed:
             param.grad = None
         with torch.no_grad():
-            caller = ResidualCaller(closure, flat, Habits(), listed)
+            caller = ResidualCaller(closure, flat, ClosureCache(), listed)
             objective = ResidualObjective(caller, flat, Ranks(None, flat.device), None, maximize=False)
             objective.unfuses = True
             with objective, CurvatureEvaluator(objective).closure_mode():
@@ -92,7 +92,9 @@ def covariance(
 
 
 def _covariance(objective: ResidualObjective, absolute_sigma: bool, memory_budget: float) -> Tensor:
-    point = objective.mended(lambda x: _linearized(objective, x, memory_budget), objective.start)
+    point = objective.examine_with_fallbacks(
+        lambda x: _linearized(objective, x, memory_budget), objective.start
+    )
     if not point.finite:
         raise Refusal(
             "the loss or its Jacobian is not finite at these parameters, so they have no covariance"
@@ -124,7 +126,7 @@ def _linearized(objective: ResidualObjective, x: Tensor, memory_budget: float) -
         nonlocal triangle
         with reading_mode(flat.device):
             for jacobian in jacobians_of(loss, flat):
-                tally.add(jacobian.term)
+                tally.add(jacobian.graph.term)
                 for block in jacobian.blocks(torch.float64, memory_budget, streaming=True):
                     for rows in block.augmented():
                         triangle = qr_triangle(triangle, rows[:, :-1])

@@ -1,6 +1,7 @@
 """Imports point one way."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -40,3 +41,14 @@ def test_a_folder_imports_only_those_below_it(folder, allowed):
     trees = [ast.parse(path.read_text(encoding="utf-8")) for path in (PACKAGE / folder).rglob("*.py")]
     imported = set().union(*(imported_folders(tree) for tree in trees if not only_reexports(tree)))
     assert imported - {folder} == allowed
+
+
+LEAST_SQUARES_LAYERS = ["loss", "jacobian", "solvers", "model", "step"]
+
+
+@pytest.mark.parametrize("layer", LEAST_SQUARES_LAYERS)
+def test_a_layer_of_least_squares_imports_none_above_it(layer):
+    sources = [path.read_text(encoding="utf-8") for path in (PACKAGE / "least_squares" / layer).glob("*.py")]
+    imported = set(re.findall(r"nnopt\.least_squares\.(\w+)", "".join(sources)))
+    assert layer in imported
+    assert imported <= set(LEAST_SQUARES_LAYERS[: LEAST_SQUARES_LAYERS.index(layer) + 1])

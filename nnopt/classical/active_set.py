@@ -156,7 +156,7 @@ class ActiveSet(LineSearchMethod):
         rule.is_solution = self._meets_kkt_conditions
         return rule
 
-    def _second_look(self, objective: Objective, point: Point, status: Status) -> Point | Status:
+    def _verify_solution(self, objective: Objective, point: Point, status: Status) -> Point | Status:
         """A probe could leave the constraints."""
         return status
 
@@ -207,10 +207,12 @@ class ActiveSet(LineSearchMethod):
             {*range(len(rows))} - {*found.active}, key=lambda i: i >= constraints.equalities
         )
         exact = len({*found.active, *range(constraints.equalities)})
-        if (mended := shortest_feasible(rows[order], gaps[order], exact, math.inf, range(exact))) is not None:
-            step += mended.vector
+        if (
+            correction := shortest_feasible(rows[order], gaps[order], exact, math.inf, range(exact))
+        ) is not None:
+            step += correction.vector
             # If it was all rounding, a search would blow that up.
-            if step.norm() < _ALL_ROUNDING * mended.vector.norm():
+            if step.norm() < _ALL_ROUNDING * correction.vector.norm():
                 return Status.STALLED
         rates = rows @ step
         blocking = ~touching & (rates < 0)

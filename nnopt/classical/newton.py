@@ -174,10 +174,10 @@ class Newton(LineSearchMethod):
             shift = max(2 * shift, _FIRST_SHIFT * size - min(diagonal.min().item(), 0))
             matrix.diagonal().copy_(diagonal + shift)
 
-    def _second_look(self, objective: Objective, point: Point, status: Status) -> Point | Status:
+    def _verify_solution(self, objective: Objective, point: Point, status: Status) -> Point | Status:
         direction = negative_curvature(objective, point, self._options)
         if direction is None:
-            return super()._second_look(objective, point, status)
+            return super()._verify_solution(objective, point, status)
         if not self._has_search:
             return Status.SADDLE
         self._records[KeptHessian].age = 0

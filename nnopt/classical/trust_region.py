@@ -116,10 +116,10 @@ class TrustRegionNewton(ClosureMethod):
         values = torch.linalg.eigvalsh(matrix)
         return bool(values[0] >= -(torch.finfo(values.dtype).eps ** 0.5) * values[-1].abs())
 
-    def _second_look(self, objective: Objective, point: Point, status: Status) -> Point | Status:
+    def _verify_solution(self, objective: Objective, point: Point, status: Status) -> Point | Status:
         direction = negative_curvature(objective, point, self._options)
         if direction is None:
-            return super()._second_look(objective, point, status)
+            return super()._verify_solution(objective, point, status)
         return lower_point_along(objective, point, direction) or status
 
     def _note_new_loss(self, point: Point) -> None:

@@ -69,6 +69,14 @@ class ClosureMethod(JointMethod, SeesGradScaler):
         """The next accepted point, or why there is none."""
         raise NotImplementedError
 
+    def _next_point(self, evaluator: Evaluator, point: Point) -> Point | Status:
+        """`_iterate`, for a method that needs the step's evaluator."""
+        return self._iterate(evaluator.objective, point)
+
+    def _with_adapted_loss(self, objective: Objective, point: Point) -> Point:
+        """Before each iteration, a method may change what it minimises. Returns the point with that loss."""
+        return point
+
     def _evaluator(self, objective: Objective) -> Evaluator:
         return Evaluator(objective)
 
@@ -78,7 +86,7 @@ class ClosureMethod(JointMethod, SeesGradScaler):
             objective, self._records[Progress], is_solution, self._options.get("tolerance_change")
         )
 
-    def _second_look(self, objective: Objective, point: Point, status: Status) -> Point | Status:
+    def _verify_solution(self, objective: Objective, point: Point, status: Status) -> Point | Status:
         """A run is about to end as solved. This may give another status, or a lower point from which to go on."""
         return Status.SATURATED if is_plateau(objective, point) else status
 
@@ -122,7 +130,7 @@ class ClosureMethod(JointMethod, SeesGradScaler):
     def _descend(self, objective: Objective, evaluator: Evaluator, path: _Path) -> Status:
         stopping = self._stopping_rule(objective)
         stopping.repeats_gradient = not isinstance(evaluator, CurvatureEvaluator)
-        point = path.visit(objective.mended(evaluator.examine, objective.start))
+        point = path.visit(objective.examine_with_fallbacks(evaluator.examine, objective.start))
         path.first_loss = objective.closure_loss(point)
         status = stopping.status_at(point)
         if point.finite:
@@ -131,7 +139,7 @@ class ClosureMethod(JointMethod, SeesGradScaler):
         iterations = self._options.get("max_iter", 1) if self._options["lr"] else 0
         for _ in range(iterations):
             if status is Status.RUNNING and not evaluator.is_complete(point):
-                point = path.visit(objective.mended(evaluator.examine, point.x))
+                point = path.visit(objective.examine_with_fallbacks(evaluator.examine, point.x))
                 status = stopping.status_at(point)
             if status is not Status.RUNNING:
                 break
@@ -139,8 +147,9 @@ class ClosureMethod(JointMethod, SeesGradScaler):
                 return Status.STALLED
 
             objective.begin_trials(point.loss)
-            outcome = self._iterate(objective, point)
-            point.known_curvature = None  # so that two are never held at once
+            point = path.visit(self._with_adapted_loss(objective, point))
+            outcome = self._next_point(evaluator, point)
+            point.release_curvature()
             if isinstance(outcome, Status):
                 objective.raise_if_no_trial_succeeded()
                 return stopping.status_without_step(point, outcome)
@@ -155,7 +164,7 @@ class ClosureMethod(JointMethod, SeesGradScaler):
 
     def _confirm(self, objective: Objective, path: _Path, status: Status) -> Status:
         try:
-            outcome = self._second_look(objective, path.last, status)
+            outcome = self._verify_solution(objective, path.last, status)
         except BudgetSpent:
             return status
         if isinstance(outcome, Status):

@@ -9,7 +9,7 @@ from torch.nn.parameter import is_lazy
 
 from nnopt.core.box import box_of, sides_of
 from nnopt.core.closure.caller import Caller
-from nnopt.core.closure.habits import Habits
+from nnopt.core.closure.inspection import ClosureCache
 from nnopt.core.flat import FlatView
 from nnopt.core.libraries import ITERATION_COUNT
 from nnopt.core.method import Group, Method, State
@@ -59,7 +59,7 @@ class JointMethod(Method):
         flat = self._flat_view(params)
         self._memory = self.state[params[0]]
         ranks = Ranks(self._process_group, flat.device)
-        caller = self._caller_class(closure, flat, self._habits, params)
+        caller = self._caller_class(closure, flat, self._closure_cache, params)
         options = self._options
         box = box_of(self.param_groups, flat) if "bounds" in self._group_options else None
         return self._objective_class(
@@ -134,7 +134,7 @@ class JointMethod(Method):
         self.status = Status.RUNNING
         self.stats = {}
         self._view = None
-        self._habits = Habits()
+        self._closure_cache = ClosureCache()
 
     def __getstate__(self) -> dict[str, Any]:
         local = self._process_group if isinstance(self._process_group, str) else None

@@ -55,7 +55,7 @@ class Objective:
         if box is not None and not torch.equal(box.nearest(self.start), self.start):
             self.start = self.move(box.nearest(self.start))
         self._gradient_of: Tensor | None = None
-        self._mending: ZeroTimesInfinity | None = None
+        self._zeroing: ZeroTimesInfinity | None = None
         self._loss_before_trials = math.nan
         self._has_finite_trial = False
         self._domain_error: Exception | None = None
@@ -66,7 +66,7 @@ class Objective:
             mode.__enter__()
 
     def __exit__(self, *exception: Any) -> None:
-        self._stop_mending()
+        self._stop_zeroing()
         for mode in reversed(self._modes):
             mode.__exit__(*exception)
 
@@ -113,7 +113,7 @@ class Objective:
 
     def evaluate(self, x: Tensor) -> Point:
         """The loss and the gradient. The closure's own ``backward()`` runs as it is."""
-        return self.mended(self._evaluate, x)
+        return self.examine_with_fallbacks(self._evaluate, x)
 
     def _evaluate(self, x: Tensor) -> Point:
         x, loss = self.run(x)
@@ -123,13 +123,13 @@ class Objective:
         self._gradient_of = point.gradient
         return point
 
-    def mended(self, examine: Callable[[Tensor], AnyPoint], x: Tensor) -> AnyPoint:
+    def examine_with_fallbacks(self, examine: Callable[[Tensor], AnyPoint], x: Tensor) -> AnyPoint:
         """Examine x. Where only the derivatives are not finite, there are two more ways to find them."""
         point = examine(x)
-        for mend in (self._from_inside, self._with_zero_times_infinity):
+        for fallback in (self._from_inside, self._with_zero_times_infinity):
             if point.finite or not math.isfinite(point.loss) or self.remaining <= 0:
                 break
-            point = mend(examine, point)
+            point = fallback(examine, point)
         return point
 
     def _from_inside(self, examine: Callable[[Tensor], AnyPoint], point: AnyPoint) -> AnyPoint:
@@ -141,19 +141,19 @@ class Objective:
 
     def _with_zero_times_infinity(self, examine: Callable[[Tensor], AnyPoint], point: AnyPoint) -> AnyPoint:
         """Takes it as 0. If that helps, it holds for the rest of the step."""
-        if self._mending is not None:
+        if self._zeroing is not None:
             return point
-        self._mending = ZeroTimesInfinity()
-        self._mending.__enter__()
+        self._zeroing = ZeroTimesInfinity()
+        self._zeroing.__enter__()
         point = examine(point.x)
         if not point.finite:
-            self._stop_mending()
+            self._stop_zeroing()
         return point
 
-    def _stop_mending(self) -> None:
-        if self._mending is not None:
-            self._mending.__exit__(None, None, None)
-            self._mending = None
+    def _stop_zeroing(self) -> None:
+        if self._zeroing is not None:
+            self._zeroing.__exit__(None, None, None)
+            self._zeroing = None
 
     def point(self, x: Tensor, loss: float, grads: list[Tensor | None]) -> Point:
         """Join and average this rank's gradients."""

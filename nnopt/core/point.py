@@ -58,11 +58,9 @@ class Point(Generic[Curvature]):
             return math.isfinite(self.loss)
         return math.isfinite(self.gradient_norm if self.box is None else norm(self.gradient))
 
-    def replace_loss(self, loss: float, gradient: Tensor, curvature: Curvature) -> None:
-        """For a method that changes what it minimises."""
-        self.loss, self.known_gradient, self.known_curvature = loss, gradient, curvature
-        for derived in ("gradient_norm", "is_bound"):
-            vars(self).pop(derived, None)
+    def release_curvature(self) -> None:
+        """Free the model's memory, so that two are never held at once."""
+        self.known_curvature = None
 
     def masked(self, vector: Tensor) -> Tensor:
         return vector if self.mask is None else vector * self.mask

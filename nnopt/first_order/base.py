@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nnopt.core.method import Group, Method, State
 from nnopt.core.options import Check, flag, nonnegative, optional
-from nnopt.first_order.batches import Batch, Plan
+from nnopt.first_order.batches import Batch, KernelPlan
 from nnopt.first_order.kernels import Recurrence, is_plain, momentum_update, same_order
 
 
@@ -37,7 +37,7 @@ class FirstOrderMethod(Method):
         raise NotImplementedError
 
     def _reset_caches(self) -> None:
-        self._plans: dict[int, Plan] = {}
+        self._plans: dict[int, KernelPlan] = {}
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Update every parameter that has a gradient. Returns the closure's loss, if there is a closure."""
@@ -58,7 +58,7 @@ class FirstOrderMethod(Method):
                     group, batch, grads if len(indices) == len(grads) else [grads[i] for i in indices]
                 )
 
-    def _plan(self, index: int, group: Group) -> tuple[Plan, list[Tensor]]:
+    def _plan(self, index: int, group: Group) -> tuple[KernelPlan, list[Tensor]]:
         params = group["params"]
         grads = [grad for param in params if (grad := param.grad) is not None]
         if len(grads) < len(params):
@@ -67,7 +67,7 @@ class FirstOrderMethod(Method):
         if plan is None or not plan.fits(group, params, grads, self.state, names):
             with torch.inference_mode(False), torch.no_grad():
                 states = [self._ready_state(p, grad, group, names) for p, grad in zip(params, grads)]
-                plan = self._plans[index] = Plan(group, list(params), grads, states, names)
+                plan = self._plans[index] = KernelPlan(group, list(params), grads, states, names)
         return plan, grads
 
     def _ready_state(self, param: Tensor, grad: Tensor, group: Group, names: tuple[str, ...]) -> State:

@@ -82,7 +82,7 @@ def _layout(params: list[Tensor], grads: list[Tensor]) -> list[Any] | None:
         return None
 
 
-class Plan:
+class KernelPlan:
     """The batches of one group. Users may change anything between steps, so ``fits`` is asked every time."""
 
     def __init__(

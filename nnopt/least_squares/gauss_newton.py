@@ -10,9 +10,10 @@ from nnopt.core.objective import Objective
 from nnopt.core.options import Check, nonnegative, options_of
 from nnopt.core.point import Point
 from nnopt.core.status import Status
-from nnopt.least_squares.base import LeastSquaresMethod
-from nnopt.least_squares.model.linearizer import Linearization, Linearizer, ModelPoint
-from nnopt.least_squares.solvers.interface import Shift, Solution, Solver
+from nnopt.least_squares.base import LeastSquaresMethod, Step
+from nnopt.least_squares.model.chooser import Linearization
+from nnopt.least_squares.model.linearizer import Linearizer, ModelPoint
+from nnopt.least_squares.solvers.interface import Shift, Solution, Solver, SolveReport
 from nnopt.least_squares.step.bounded import step_in_box
 from nnopt.line_search.method import LineSearchMethod
 from nnopt.line_search.ray import Ray
@@ -66,8 +67,14 @@ class GaussNewton(LeastSquaresMethod, LineSearchMethod):
     ) -> None:
         super().__init__(params, options_of(locals()))
 
-    def _step_from(self, evaluator: Linearizer, point: ModelPoint) -> Point | Status:
-        return LineSearchMethod._iterate(self, evaluator.objective, point)
+    def _step_from(self, linearizer: Linearizer, point: ModelPoint) -> Step | Status:
+        self._report(SolveReport())
+        outcome = self._iterate(linearizer.objective, point)
+        return Step(outcome, self._last_report) if isinstance(outcome, Point) else outcome
+
+    def _report(self, report: SolveReport) -> None:
+        self._last_report = report
+        self.stats.update(report.stats())
 
     def _attempt(self, objective: Objective, point: ModelPoint) -> Point | Status:
         """In a box, a damping near rounding stands in for the least norm, and grows until a step descends."""
@@ -75,20 +82,19 @@ class GaussNewton(LeastSquaresMethod, LineSearchMethod):
             return super()._attempt(objective, point)
         solver = point.curvature.solver
         columns: Shift = solver.trace
-        if solver.knows_its_columns:
-            columns = torch.where(solver.diagonal > 0, solver.diagonal, solver.trace)
+        if (diagonal := solver.cheap_diagonal) is not None:
+            columns = torch.where(diagonal > 0, diagonal, solver.trace)
         rounding = point.curvature.residuals * torch.finfo(point.x.dtype).eps ** 2
         damping = float(self._options["damping"]) + rounding * columns
         for _ in range(_MOST_BOUNDED_DAMPINGS):
             if (found := step_in_box(point.box, point, damping)) is not None:
-                self._report(found.factorization)
+                self._report(found.factorization.report)
                 return self._search(Ray.in_box(objective, point, found.step.to(point.x.dtype)))
             damping = damping * _BOUNDED_GROWTH
         return Status.SEARCH_FAILED
 
     def _direction(self, objective: Objective, point: ModelPoint) -> Tensor:
         model, eps = point.curvature, torch.finfo(point.x.dtype).eps
-        self.stats["cg_iterations"] = 0
         if not math.isfinite(model.solver.trace):
             solution = None
         elif self._options["damping"]:
@@ -98,7 +104,7 @@ class GaussNewton(LeastSquaresMethod, LineSearchMethod):
             solution = model.solver.shortest_step(cutoff)
         if solution is None:
             return torch.full_like(point.x, math.nan)
-        self._report(solution)
+        self._report(solution.report)
         return solution.step.to(point.x.dtype)
 
     def _damped_step(self, solver: Solver, eps: float) -> Solution | None:

@@ -17,40 +17,33 @@ the book's algorithm 4.1:
 It departs from the book in three ways. Any step that does not raise the loss is accepted. A gain ratio counts as good
 from ½, not ¾. And a corrected step is still measured against the prediction for the straight one.
 
-Everything else has its own module in `step`: the matrix D in `scaling`, the rules for λ in `damping`, the
-correction of a step along a curved valley in `geodesic`, and what a sketched step takes from the last in `momentum`.
+The loop is `LevenbergMarquardt._step_from`. The solve and the rules for λ are its strategy, in `step/damped`.
 """
 
 import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-import torch
 from torch import Tensor
 
 from nnopt.core.closure_method import Closure
+from nnopt.core.evaluator import Evaluator
 from nnopt.core.flat import norm
 from nnopt.core.memory import DEFAULT_BUDGET
 from nnopt.core.objective import Objective
 from nnopt.core.options import Check, checked, flag, integer, one_of, optional, options_of, positive
 from nnopt.core.point import Point
 from nnopt.core.status import Status
-from nnopt.core.stopping import Progress, Rejection, why_no_step
+from nnopt.core.stopping import Progress, Rejection
 from nnopt.core.warning import warn_user
-from nnopt.least_squares.base import LeastSquaresMethod
+from nnopt.least_squares.base import LeastSquaresMethod, Step
+from nnopt.least_squares.evidence import going_on_after_plateau, with_adapted_decay
 from nnopt.least_squares.loss.objective import ResidualObjective
 from nnopt.least_squares.loss.weight_decay import Evidence, WeightDecay, decay_option
-from nnopt.least_squares.model.linearizer import Linearization, Linearizer, ModelPoint
-from nnopt.least_squares.solvers.interface import Shift
-from nnopt.least_squares.step.damping import Damping, DampingSearch, is_lost_in_rounding
-from nnopt.least_squares.step.geodesic import geodesic_acceleration
-from nnopt.least_squares.step.momentum import Momentum
-from nnopt.least_squares.step.proposal import Proposal, propose
-from nnopt.least_squares.step.scaling import Scaling
+from nnopt.least_squares.model.linearizer import Linearizer, ModelPoint
+from nnopt.least_squares.step.strategies import strategy_for
 from nnopt.line_search.registry import search_option
 
-# After more idle iterations than this, a loss counts as minimised even if the user stops there.
-_IDLE_AT_END = 2
 _LEFTOVER_LR = 0.1  # the rates of first-order methods, and the defaults of libraries, are this or less
 
 
@@ -136,115 +129,54 @@ class LevenbergMarquardt(LeastSquaresMethod):
             objective.weight_decay = WeightDecay(self.param_groups, objective.flat, self._records[Evidence])
         return objective
 
-    def _iterate(self, objective: Objective, point: ModelPoint) -> Point | Status:
-        assert isinstance(objective, ResidualObjective)
-        if objective.weight_decay is None or not objective.weight_decay.is_automatic:
-            return super()._iterate(objective, point)
-        evidence, progress = self._records[Evidence], self._records[Progress]
-        progress.least_loss += objective.weight_decay.adapt_to(point)
-        outcome = super()._iterate(objective, point)
-        if evidence.is_waiting and (isinstance(outcome, Status) or not outcome.is_significant):
-            evidence.is_waiting = False  # the fit has ended on what looked like a plateau
-            return Point(point.x, point.loss) if isinstance(outcome, Status) else outcome
-        return outcome
-
-    def _damped_step(
-        self, evaluator: Linearizer, point: ModelPoint, scaling: Shift, start: float
-    ) -> Point | Status:
-        """Solve, try, and accept or raise the damping."""
-        objective, lr = evaluator.objective, float(self._options["lr"])
-        search = DampingSearch(start, torch.finfo(point.x.dtype).eps)
-        for damping in search:
-            proposal = None  # to make room for the next factorisation
-            if search.rejections:
-                self._renew_spoilt_model(evaluator, point)
-            carried = self._records[Momentum].carried(len(search.rejections)) if lr == 1 else None
-            proposal = propose(point, damping, scaling, lr, objective.eps, carried)
-            if proposal is None:
-                search.raise_for_singular_matrix()
-                continue
-            if not proposal.is_significant and search.rejections:
-                break
-            if not proposal.is_significant and search.lower_if_possible():
-                continue
-
-            trial = self._try(objective, point, proposal, scaling)
-            if -math.inf < trial.loss <= point.loss:
-                return self._accept(point, trial, proposal, search)
-
-            length = lr * norm(proposal.step)
-            search.raise_for(Rejection(length, proposal.predicted_decrease, trial.loss - point.loss))
-            if objective.remaining <= 0:  # the next step must not repeat these trials
-                self._records[Damping].next = search.damping
-        return why_no_step(objective, point, search.rejections) if search.rejections else Status.SEARCH_FAILED
-
-    def _try(
-        self, objective: ResidualObjective, point: ModelPoint, proposal: Proposal, scaling: Shift
-    ) -> Point:
-        can_correct = self._options["lr"] == 1 and not point.curvature.solver.holds_graph
-        if self._options["geodesic"] and can_correct and proposal.is_significant:
-            return geodesic_acceleration(objective, point, proposal, scaling)
-        return Point(*objective.run_and_keep(proposal.x))
-
-    def _accept(self, point: ModelPoint, trial: Point, proposal: Proposal, search: DampingSearch) -> Point:
-        gain_ratio = 1.0
-        if proposal.predicted_decrease > 0:
-            gain_ratio = (point.loss - trial.loss) / proposal.predicted_decrease
-        damping = self._records[Damping].accept(search.damping, gain_ratio)
-        is_too_small = is_lost_in_rounding(damping, torch.finfo(point.x.dtype).eps, point.curvature.weights)
-        self._records[Linearization].needs_precision = search.was_singular or is_too_small
-        self.stats["gain_ratio"] = gain_ratio
-        self._report(proposal.factorization)
-        self._records[Momentum].last_step = None if point.curvature.solver.is_exact else trial.x - point.x
-        trial.is_significant = proposal.is_significant
-        return trial
-
-    def _renew_spoilt_model(self, evaluator: Linearizer, point: ModelPoint) -> None:
-        """A trial has moved the parameters, and a matrix-free model needs them at the point."""
-        if point.curvature.solver.holds_graph:
-            point.known_curvature = None  # so that two are never held at once
-            point.known_curvature = evaluator.objective.mended(evaluator.examine, point.x).curvature
-
-    def _step_from(self, evaluator: Linearizer, point: ModelPoint) -> Point | Status:
-        """Choose D and the first λ. If ``scaling="auto"`` finds no step with one D, it tries the other."""
+    def _step_from(self, linearizer: Linearizer, point: ModelPoint) -> Step | Status:
+        """Try the strategy's steps until one does not raise the loss."""
         trace = point.curvature.solver.trace
         if not 0 < trace < math.inf:
             return Status.STALLED if trace == 0 else Status.NON_FINITE
-        damping, scaling, progress = self._records[Damping], self._records[Scaling], self._records[Progress]
-        first_damping = float(self._options["damping"])
 
-        by_columns = scaling.is_by_columns(
-            self._options["scaling"], point.curvature, evaluator.objective.flat
+        objective, strategy = linearizer.objective, strategy_for(self._options, self._records)
+        for proposal in strategy.proposals(objective, point):
+            trial = strategy.trial(objective, point, proposal)
+            decrease = point.loss - trial.loss
+            if 0 <= decrease < math.inf:
+                strategy.step_accepted(point, proposal, trial)
+                report = proposal.factorization.report
+                self.stats.update(report.stats(), gain_ratio=proposal.gain_ratio(decrease))
+                return Step(Point(trial.x, trial.loss, is_significant=proposal.is_significant), report)
+
+            length = float(self._options["lr"]) * norm(proposal.step)
+            strategy.step_rejected(objective, Rejection(length, proposal.predicted_decrease, -decrease))
+            del proposal  # to make room for the next factorisation
+            linearizer.restore_after_trial(point)
+        return strategy.status
+
+    def _with_adapted_loss(self, objective: Objective, point: ModelPoint) -> ModelPoint:
+        assert isinstance(objective, ResidualObjective)
+        if objective.weight_decay is None or not self._chooses_decay:
+            return point
+        adapted = with_adapted_decay(point, objective.weight_decay)
+        self._records[Progress].least_loss += adapted.loss - point.loss
+        return adapted
+
+    def _next_point(self, evaluator: Evaluator, point: ModelPoint) -> Point | Status:
+        outcome = super()._next_point(evaluator, point)
+        return (
+            going_on_after_plateau(self._records[Evidence], point, outcome)
+            if self._chooses_decay
+            else outcome
         )
-        start = damping.start_of_search(first_damping, is_new_batch=not progress.has_iterated)
-        outcome = self._damped_step(evaluator, point, scaling.matrix(point, by_columns), start)
 
-        may_switch = self._options["scaling"] == "auto" and point.curvature.solver.knows_its_columns
-        if isinstance(outcome, Status) and may_switch:
-            other = self._damped_step(evaluator, point, scaling.matrix(point, not by_columns), first_damping)
-            if isinstance(other, Point):
-                outcome = other
-                scaling.is_switched = not scaling.is_switched
-        damping.has_ended = isinstance(outcome, Status) or progress.idle > _IDLE_AT_END
-        return outcome
+    @property
+    def _chooses_decay(self) -> bool:
+        return any(group.get("weight_decay") == "auto" for group in self.param_groups)
 
     def _note_new_loss(self, point: Point) -> None:
-        damping, fitted_loss = self._records[Damping], self._records[Progress].last_loss
-        self._records[Scaling].is_switched = False
-        if damping.has_ended or fitted_loss is None:
-            damping.forget()
-            self._records[Scaling].reset()
-            self._records[Momentum].reset()
-            self._records[Linearization].needs_precision = False
-            self._records[Linearization].is_on_minibatches = False
-        else:
-            self._records[Linearization].is_on_minibatches = True
-            damping.note_batch(fitted_loss, point.loss)
+        strategy_for(self._options, self._records).note_new_loss(point)
 
     def _more_stats(self) -> dict[str, float]:
-        last = self._records[Damping].last
-        stats = {"damping": float(self._options["damping"]) if last is None else last}
-        if any(group.get("weight_decay") == "auto" for group in self.param_groups):
+        stats = strategy_for(self._options, self._records).stats()
+        if self._chooses_decay:
             evidence = self._records[Evidence]
             stats.update(weight_decay=evidence.decay, effective_parameters=evidence.effective_parameters)
         return stats

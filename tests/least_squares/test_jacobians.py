@@ -16,7 +16,8 @@ from torch.utils.checkpoint import checkpoint
 import nnopt
 from nnopt.core.flat import FlatView
 from nnopt.core.memory import DEFAULT_BUDGET
-from nnopt.least_squares.jacobian import blocks, term_jacobian, uses
+from nnopt.least_squares.jacobian import blocks, layerwise, uses
+from nnopt.least_squares.jacobian.kinds import jacobians_of
 from nnopt.least_squares.jacobian.sketch import RowSketch
 from tests.least_squares.support import SOLVERS, check_step, jacobian, plain_step, reference_step
 from tests.methods import same
@@ -220,8 +221,8 @@ def test_a_sketch_is_the_dense_jacobian_times_its_own_hash(name, buckets):
     dense, direction = jacobian(outputs, flat.params), torch.randn(flat.size, dtype=torch.float64)
     sketch = RowSketch(flat, buckets, torch.Generator().manual_seed(0))
     with torch.no_grad():
-        (term,) = term_jacobian.jacobians_of((outputs,), flat)
-        sketch.add_term(term, DEFAULT_BUDGET)
+        (term,) = jacobians_of((outputs,), flat)
+        term.add_to_sketch(sketch, DEFAULT_BUDGET)
     same(sketch.gradient, dense.T @ outputs.flatten())
     same(sketch.residual, sketch.residual_at([term.term.scale * term.term.residual]))
 
@@ -233,10 +234,10 @@ def test_a_sketch_is_the_dense_jacobian_times_its_own_hash(name, buckets):
 @pytest.mark.parametrize("solver", ["normal", "qr", "residual"])
 @pytest.mark.parametrize("name", ["mlp", "conv2d", "input derivatives", "batch norm", "samples in columns"])
 def test_small_tiles_and_a_tight_budget_change_nothing(name, solver, monkeypatch):
-    for module in (blocks, term_jacobian):
+    for module in (blocks, layerwise):
         monkeypatch.setattr(module, "TILE_ELEMENTS", 16)
     monkeypatch.setattr(uses, "_PATCH_ELEMENTS", 2000)
-    monkeypatch.setattr(term_jacobian, "_ROWS_SHARE", DEFAULT_BUDGET // (200 * 8))  # 200 numbers at a time
+    monkeypatch.setattr(layerwise, "_ROWS_SHARE", DEFAULT_BUDGET // (200 * 8))  # 200 numbers at a time
     model, x, _ = built(name)
     check_step(model.parameters(), lambda: model(x), target_loss, solver=solver)
 

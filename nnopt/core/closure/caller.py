@@ -12,8 +12,8 @@ from torch import Tensor
 from nnopt.core.autograd.backward import BackwardCall, intercepting_backward
 from nnopt.core.autograd.graph import hooks_registered, plain_tensors, reaches
 from nnopt.core.autograd.layer_norm import LayerNormWatch
-from nnopt.core.closure.habits import Habits, Inspection
 from nnopt.core.closure.held_gradients import HeldGradients, refuse_filled_gradients
+from nnopt.core.closure.inspection import ClosureCache, Inspection
 from nnopt.core.closure.passes import Passes
 from nnopt.core.flat import FlatView
 from nnopt.core.precision import Precision
@@ -38,9 +38,9 @@ class Caller:
     """
 
     def __init__(
-        self, closure: Callable[[], Any], flat: FlatView, habits: Habits, all_params: Sequence[Tensor]
+        self, closure: Callable[[], Any], flat: FlatView, cache: ClosureCache, all_params: Sequence[Tensor]
     ) -> None:
-        self._closure, self._params, self._habits = closure, flat.params, habits
+        self._closure, self._params, self._closure_cache = closure, flat.params, cache
         self.eps, self.precision = flat.eps, Precision(flat.device)
         self.first_return: Any = None
         self.has_new_hooks = False
@@ -48,9 +48,9 @@ class Caller:
         self._expects_chunks = True
         self.layer_norms = LayerNormWatch(flat.params)
         self._hooks_before = 0
-        self._held_gradients = HeldGradients(flat.params, habits)
-        habits.meet(closure)
-        self._inspection = Inspection(flat.params, all_params) if habits.is_new else None
+        self._held_gradients = HeldGradients(flat.params, cache)
+        cache.look_up(closure)
+        self._inspection = Inspection(flat.params, all_params) if cache.is_new else None
 
     def loss(self, consume: Consume | None) -> float:
         self._calls += 1
@@ -63,7 +63,7 @@ class Caller:
         loss = self._loss_of(passes, returned, consume)
         if self._inspection is not None and not (self._calls == 1 and self._inspection.has_suspects):
             self._inspection = None
-            self._habits.pass_inspection()
+            self._closure_cache.pass_inspection()
         return loss
 
     def _loss_of(self, passes: Passes, returned: Any, consume: Consume | None) -> float:
@@ -126,9 +126,9 @@ class Caller:
         if self._inspection is None:
             return
         if self._calls == 1:
-            self._inspection.first_look(tensor)
+            self._inspection.check_first_call(tensor)
         else:
-            self._inspection.second_look(tensor)
+            self._inspection.check_second_call(tensor)
 
     def _has_fresh_graph(self, returned: Any) -> bool:
         """Whether the return value is the loss, after backward passes that were all for something else."""

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from nnopt.core.autograd.graph import accumulation_hooks, plain_tensors
-from nnopt.core.closure.habits import Habits
+from nnopt.core.closure.inspection import ClosureCache
 from nnopt.core.refusal import Refusal
 
 _CLIPPING_ROUNDING = 16  # in units of eps
@@ -39,8 +39,8 @@ class _StandIn(Tensor):
 class HeldGradients:
     """Call `check` and `add` for each backward pass, `check` once the closure has returned, and always `remove`."""
 
-    def __init__(self, params: Sequence[Tensor], habits: Habits) -> None:
-        self._params, self._habits = params, habits
+    def __init__(self, params: Sequence[Tensor], cache: ClosureCache) -> None:
+        self._params, self._closure_cache = params, cache
         self._stand_ins: list[Tensor] = []
         """Those that are installed."""
         self._references: list[int] = []
@@ -57,19 +57,19 @@ class HeldGradients:
         if not self._stand_ins:
             self._install()
         self._pending = loss
-        if self._hooks or self._habits.is_new or self._habits.reads_gradients:
+        if self._hooks or self._closure_cache.is_new or self._closure_cache.reads_gradients:
             self._fill()
         for hook, param in self._hooks:
             hook(param)
 
     def _install(self) -> None:
-        params, habits = self._params, self._habits
+        params, cache = self._params, self._closure_cache
         if any(param.grad is not None for param in params):
             refuse_filled_gradients()
-        if habits.stand_ins is None or habits.stand_ins[0] is not params:
+        if cache.stand_ins is None or cache.stand_ins[0] is not params:
             blanks = [param.new_full((), math.nan).expand(param.shape) for param in params]
-            habits.stand_ins = params, [blank.detach().as_subclass(_StandIn) for blank in blanks]
-        self._stand_ins, self._token = habits.stand_ins[1], _active.set(self)
+            cache.stand_ins = params, [blank.detach().as_subclass(_StandIn) for blank in blanks]
+        self._stand_ins, self._token = cache.stand_ins[1], _active.set(self)
         for param, stand_in in zip(params, self._stand_ins):
             param.grad = stand_in
         del stand_in
@@ -77,7 +77,7 @@ class HeldGradients:
 
     def note_use(self, operation: Any = None) -> None:
         self._has_norms |= "norm" in getattr(operation, "__name__", "")
-        self._habits.reads_gradients = True
+        self._closure_cache.reads_gradients = True
         self._fill()
 
     def _fill(self) -> None:
@@ -131,7 +131,7 @@ class HeldGradients:
         for param in self._params:
             param.grad = None
         if self._true_values is not None:  # the closure may have kept them
-            self._habits.stand_ins = None
+            self._closure_cache.stand_ins = None
         self._stand_ins = []
         self._pending = self._true_values = None
 

@@ -18,16 +18,18 @@ _GATHERED_ELEMENTS = 2**19
 _SUMMED_ELEMENTS = 2**21  # of the sums of one tile
 
 
-class Hand(NamedTuple):
-    """The rows that were dealt to a range of buckets, the same number to each."""
+class BucketRange(NamedTuple):
+    """The rows that were assigned to a range of buckets, the same number to each."""
 
     buckets: slice
     rows: Tensor
     """As (rounds, buckets). Row j·samples + n is that of pass j and sample n."""
 
 
-def hands(order: Tensor, first_bucket: int, count: int, weights: Sequence["BucketSums"]) -> Iterator[Hand]:
-    """Deal the rows in this order, like cards, to ``count`` buckets; in tiles that suit these weights."""
+def bucket_ranges(
+    order: Tensor, first_bucket: int, count: int, weights: Sequence["BucketSums"]
+) -> Iterator[BucketRange]:
+    """Assign the rows in this order, round robin, to ``count`` buckets; in tiles that suit these weights."""
     rounds, extra = divmod(len(order), count)
     whole = order[: rounds * count].view(rounds, count)
     row_elements = max((weight.row_elements for weight in weights), default=1)
@@ -36,7 +38,7 @@ def hands(order: Tensor, first_bucket: int, count: int, weights: Sequence["Bucke
     longer = torch.cat([whole[:, :extra], order[None, rounds * count :]])
     for start, rows in ((first_bucket, longer), (first_bucket + extra, whole[:, extra:])):
         for tile in tiles(rows.shape[1], most):
-            yield Hand(slice(start + tile.start, start + tile.stop), rows[:, tile].contiguous())
+            yield BucketRange(slice(start + tile.start, start + tile.stop), rows[:, tile].contiguous())
 
 
 class _Side(NamedTuple):
@@ -71,9 +73,9 @@ class BucketSums:
                     found.append(side)
             self.row_elements += repeats * sum(side.matrix.shape[1] for side in sides)
 
-    def of(self, hand: Hand, residuals: Tensor | None) -> Tensor:
+    def of(self, assigned: BucketRange, residuals: Tensor | None) -> Tensor:
         """The sums, as (buckets, size). With the rows' residuals, it adds those rows' part to `gradient`."""
-        rows, buckets = hand.rows.flatten(), hand.rows.shape[1]
+        rows, buckets = assigned.rows.flatten(), assigned.rows.shape[1]
         samples = rows % self._samples
         sums = []
         for lefts, rights in self._products.values():

@@ -79,16 +79,14 @@ class ResidualObjective(Objective):
     unfuses = False
     """Whether to turn off the kernels that hide a recurrent layer's products. They also speed up convolutions."""
     weight_decay: WeightDecay | None = None
-    linearizer: Any = None
-    """The step's evaluator."""
     _kept: KeptLoss | None = None
 
     def __exit__(self, *exception: Any) -> None:
-        self.linearizer = self._kept = None  # a cycle of references would keep the graph alive
+        self._kept = None  # a cycle of references would keep the graph alive
         super().__exit__(*exception)
 
     def run(self, x: Tensor, consume: Callable[[Tensor], None] | None = None) -> tuple[Tensor, float]:
-        self._kept = None  # moving the parameters spoils its graph
+        self._kept = None  # moving the parameters invalidates its graph
         x, loss = super().run(x, consume)
         return x, loss + self.decay_at(x)
 

@@ -10,14 +10,15 @@ from torch import Tensor
 from nnopt.core.libraries import warn_of_adjoint
 from nnopt.core.method import Group
 from nnopt.least_squares.jacobian.blocks import Block
-from nnopt.least_squares.jacobian.term_jacobian import TermJacobian, jacobians_of
+from nnopt.least_squares.jacobian.interface import Jacobian
+from nnopt.least_squares.jacobian.kinds import jacobians_of
 from nnopt.least_squares.loss.objective import ResidualObjective
 from nnopt.least_squares.loss.reading import reading_mode
 from nnopt.least_squares.loss.tally import Tally
 from nnopt.least_squares.loss.terms import RESCALED, Loss, Term
 from nnopt.least_squares.model.model import GaussNewtonModel, Rows
 from nnopt.least_squares.model.plan import Request, Size, plan_for
-from nnopt.least_squares.solvers.interface import Assembler, Penalty, Plan
+from nnopt.least_squares.solvers.interface import Assembler, Penalty, SolvePlan
 from nnopt.least_squares.solvers.registry import ASSEMBLERS
 
 
@@ -57,20 +58,20 @@ class ModelBuilder:
         self._chunks += 1
         with reading_mode(self._flat.device):
             for jacobian in jacobians_of(loss, self._flat, len(self._term_shapes)):
-                self.abandoned |= self._may_abandon and jacobian.has_fused_rnn
+                self.abandoned |= self._may_abandon and jacobian.graph.has_fused_rnn
                 if self.abandoned:
                     return
-                self._used.update(jacobian.parameters)
-                term = jacobian.term
+                self._used.update(jacobian.graph.parameters)
+                term = jacobian.graph.term
                 if term.origin == RESCALED and term.label_weights is None:
                     self._outer_scales[len(self._term_shapes)] = term.scale
                 self._term_shapes.append(term.scale.shape)
-                if jacobian.penalised is not None:
-                    self._add_penalty(jacobian.penalised, jacobian.term)
-                elif jacobian.parameters:
+                if jacobian.graph.penalised is not None:
+                    self._add_penalty(jacobian.graph.penalised, jacobian.graph.term)
+                elif jacobian.graph.parameters:
                     self._add_rows(jacobian)
                     if self._tally is not None:
-                        self._tally.add(jacobian.term)
+                        self._tally.add(jacobian.graph.term)
 
     def _add_penalty(self, index: int, term: Term) -> None:
         if self._penalty is None:
@@ -83,28 +84,29 @@ class ModelBuilder:
     def _no_penalty(self) -> Penalty:
         return Penalty(*torch.zeros(2, self._flat.size, dtype=self._flat.dtype, device=self._flat.device))
 
-    def _add_rows(self, jacobian: TermJacobian) -> None:
-        if jacobian.custom_nodes:
-            self.has_warned = self.has_warned or warn_of_adjoint(jacobian.custom_nodes)
+    def _add_rows(self, jacobian: Jacobian) -> None:
+        if jacobian.graph.custom_nodes:
+            self.has_warned = self.has_warned or warn_of_adjoint(jacobian.graph.custom_nodes)
         # The count alone may already call for a solve that saves the work of reading the layers.
         earlier_rows = self._rows
-        self._rows = earlier_rows + jacobian.least_rows
+        self._rows = earlier_rows + jacobian.graph.least_rows
         self._plan_again()
         if self._assembler.reads_layers:
-            self._rows = earlier_rows + jacobian.layout.rows
-            for index, width in jacobian.layout.widths.items():
+            structure = jacobian.structure()
+            self._rows = earlier_rows + structure.rows
+            for index, width in structure.widths.items():
                 self._widths[index] = max(width, self._widths.get(index, 0))
             self._plan_again()
         if self._assembler.reads_layers:
-            self._obstacles |= jacobian.layout.obstacles
+            self._obstacles |= structure.obstacles
         else:
-            self._obstacles |= dict.fromkeys(jacobian.parameters, "the matrix-free solve")
+            self._obstacles |= dict.fromkeys(jacobian.graph.parameters, "the matrix-free solve")
         self._assembler.add(jacobian, self._plan)
 
     def _plan_again(self) -> None:
         self._follow(plan_for(self._request, Size(self._rows, sum(self._widths.values()), self._chunks)))
 
-    def _follow(self, plan: Plan) -> None:
+    def _follow(self, plan: SolvePlan) -> None:
         """Rows that have been summed up cannot go to another solver. Then the next model gets the new plan."""
         if plan.solver == self._plan.solver:
             self._plan = plan
@@ -115,7 +117,7 @@ class ModelBuilder:
         elif self._plan.solver in ("normal", "qr"):
             self._plan = self._plan._replace(keeps_rows=False)
 
-    def _new_assembler(self, plan: Plan) -> Assembler:
+    def _new_assembler(self, plan: SolvePlan) -> Assembler:
         seeded = plan._replace(seed=self._seed)
         return ASSEMBLERS[plan.solver](self._flat, self._objective.ranks, self._options, seeded)
 
@@ -123,7 +125,7 @@ class ModelBuilder:
         """The model of the mean loss of all ranks. x is where the closure ran."""
         flat, ranks = self._flat, self._objective.ranks
         if self._plan.solver == "residual" and not self._assembler.blocks:  # there is no such space
-            self._follow(Plan("cg", flat.dtype))
+            self._follow(SolvePlan("cg", flat.dtype))
         in_use = [index in self._used for index in range(len(flat.sizes))]
         residuals, ranks_with_penalty, ranks_without_rows, widths, *users = ranks.totals(
             [
@@ -151,6 +153,7 @@ class ModelBuilder:
         solver = self._assembler.finish(plan, penalty, mask)
         return GaussNewtonModel(
             solver=solver,
+            solver_name=plan.solver,
             rows=self._remade_rows(x) if ranks_without_rows else self._held_rows(),
             residuals=int(residuals),
             used=used,
@@ -178,8 +181,8 @@ class ModelBuilder:
             def remake(loss: Loss) -> None:
                 with reading_mode(objective.flat.device):
                     for jacobian, (number, shape) in zip(jacobians_of(loss, objective.flat), expected):
-                        jacobian.number = number
-                        if jacobian.has_rows and jacobian.term.scale.shape == shape:
+                        jacobian.graph.number = number
+                        if jacobian.graph.has_rows and jacobian.graph.term.scale.shape == shape:
                             _visit_each(jacobian.blocks(dtype, budget, streaming=True), take)
 
             objective.run(x, remake)

@@ -24,6 +24,8 @@ class Rows(NamedTuple):
 @dataclass(frozen=True)
 class GaussNewtonModel:
     solver: Solver
+    solver_name: str
+    """The plan's. Only the `SolverChooser` reads it."""
     rows: Rows
     residuals: int
     """Their number, on all ranks."""

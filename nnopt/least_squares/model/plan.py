@@ -15,7 +15,7 @@ import torch
 from nnopt.core.memory import require_memory
 from nnopt.core.refusal import Refusal
 from nnopt.least_squares.model.choice import CHECK, MATRIX_FREE, SKETCH
-from nnopt.least_squares.solvers.interface import Plan
+from nnopt.least_squares.solvers.interface import SolvePlan
 from nnopt.least_squares.solvers.sketch_size import LEAST_BUCKETS, sketch_bytes, sketch_cost
 
 LEAST_SKETCHED = 1500
@@ -63,22 +63,22 @@ class Request(NamedTuple):
 
 
 @lru_cache(maxsize=256)  # the same few questions come in every iteration
-def plan_for(request: Request, size: Size) -> Plan:
+def plan_for(request: Request, size: Size) -> SolvePlan:
     """Raises if the solver that the user named does not fit."""
     _refuse_misfit(request, size)
     is_dear_check = request.choice == CHECK and _dense_cost(request, request.last_size) > _MOST_CHECK_COST
     if request.solver == "cg" or (request.solver == "auto" and is_dear_check):
-        return Plan("cg", request.dtype)
+        return SolvePlan("cg", request.dtype)
     if request.solver == "sketch":
         return _sketch(request)
     if _suits_sketch(request, size):
-        return Plan("cg", request.dtype) if request.choice == MATRIX_FREE else _sketch(request)
+        return SolvePlan("cg", request.dtype) if request.choice == MATRIX_FREE else _sketch(request)
     if request.solver == "residual" or _suits_residual_space(request, size):
         return _most_precise(request, "residual", size.rows, size.rows * size.width)
     if request.solver not in ("auto", "normal", "qr"):
         raise NotImplementedError(f'there is no plan for solver="{request.solver}"')
     if not _fits_parameter_space(request):
-        return Plan("cg", request.dtype)
+        return SolvePlan("cg", request.dtype)
 
     plan = _most_precise(request, "normal", request.weights)
     rows_fit = _bytes(_precise(request), 0, size.rows * size.width) <= request.memory_budget / 2
@@ -109,12 +109,12 @@ def _dense_cost(request: Request, size: Size) -> float:
     return math.inf
 
 
-def _sketch(request: Request) -> Plan:
+def _sketch(request: Request) -> SolvePlan:
     """With as many of the wanted buckets as fit."""
     counts = range(LEAST_BUCKETS, max(request.buckets, LEAST_BUCKETS) + 1)
     fitting = bisect_left(counts, True, key=lambda buckets: not _sketch_fits(request, buckets))
     dtype = torch.float64 if request.has_float64 else request.dtype
-    return Plan("sketch", dtype, buckets=counts[fitting - 1])
+    return SolvePlan("sketch", dtype, buckets=counts[fitting - 1])
 
 
 def _sketch_fits(request: Request, buckets: int) -> bool:
@@ -171,11 +171,11 @@ def _precise(request: Request) -> _Arithmetic:
     return _Arithmetic(request.dtype, by_qr=request.solver != "normal")
 
 
-def _most_precise(request: Request, solver: str, order: int, row_elements: int = 0) -> Plan:
+def _most_precise(request: Request, solver: str, order: int, row_elements: int = 0) -> SolvePlan:
     wants_precision = request.needs_precision or request.weights <= _TINY
     if wants_precision and _bytes(_precise(request), order, row_elements) <= request.memory_budget:
-        return Plan(solver, *_precise(request))
-    return Plan(solver, *_plain(request))
+        return SolvePlan(solver, *_precise(request))
+    return SolvePlan(solver, *_plain(request))
 
 
 def _bytes(arithmetic: _Arithmetic, order: int, row_elements: int = 0) -> int:

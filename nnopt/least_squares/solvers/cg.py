@@ -12,18 +12,18 @@ from nnopt.core.krylov import truncated_cg
 from nnopt.core.method import Group
 from nnopt.core.ranks import Ranks
 from nnopt.least_squares.jacobian.blocks import Block
+from nnopt.least_squares.jacobian.interface import Jacobian
 from nnopt.least_squares.jacobian.products import Products
 from nnopt.least_squares.jacobian.sketch import random_signs
-from nnopt.least_squares.jacobian.term_jacobian import TermJacobian
 from nnopt.least_squares.solvers.interface import (
     Assembler,
     Factorization,
     Penalty,
-    Plan,
-    ResidualChange,
     Shift,
     Solution,
+    SolvePlan,
     Solver,
+    SolveReport,
 )
 
 # Of eps: the relative residual at which a solve ends, a little short of half the digits.
@@ -33,15 +33,10 @@ _TRACE_PROBES = 2  # each costs a solve; the same ones serve every iteration, so
 _PROBES = 32  # for the columns' squares, which they give to a quarter
 
 
-class _Iterated(Factorization):
-    def correction(self, change: ResidualChange) -> Tensor:
-        raise NotImplementedError("a trial has moved the parameters, which spoils the products")
-
-
 class CGSolver(Solver):
-    """``used`` is 1 for each weight in use, and otherwise 0."""
+    """It is invalid once the parameters move. ``used`` is 1 for each weight in use, and otherwise 0."""
 
-    holds_graph = True
+    most_solves = 1  # a second would cost as much as a new iteration
 
     def __init__(
         self,
@@ -73,7 +68,13 @@ class CGSolver(Solver):
 
         tolerance = torch.finfo(self._used.dtype).eps ** _TOLERANCE_POWER
         found = truncated_cg(product, self.gradient * units, tolerance, self._max_iter)
-        return _Iterated(found.step * units, found.iterations) if math.isfinite(found.decrease) else None
+        if not math.isfinite(found.decrease):
+            return None
+        return Factorization(found.step * units, SolveReport(found.iterations))
+
+    @property
+    def cheap_diagonal(self) -> None:
+        return None
 
     def shortest_step(self, cutoff: float) -> Solution | None:
         return self.factor(0.0)  # from zero, the iterates never leave the range of the matrix
@@ -128,14 +129,14 @@ class CGAssembler(Assembler):
 
     reads_layers = False
 
-    def __init__(self, flat: FlatView, ranks: Ranks, options: Group, plan: Plan) -> None:
+    def __init__(self, flat: FlatView, ranks: Ranks, options: Group, plan: SolvePlan) -> None:
         super().__init__(flat, ranks, options, plan)
-        self._products: list[Products] = []
+        self._products: list[Block | Products] = []
 
-    def add(self, jacobian: TermJacobian, plan: Plan) -> None:
+    def add(self, jacobian: Jacobian, plan: SolvePlan) -> None:
         self._products.append(jacobian.products())
 
-    def finish(self, plan: Plan, penalty: Penalty | None, mask: Tensor | None) -> Solver:
+    def finish(self, plan: SolvePlan, penalty: Penalty | None, mask: Tensor | None) -> Solver:
         flat = self._flat
         used = torch.ones(flat.size, dtype=flat.dtype, device=flat.device) if mask is None else mask
         return CGSolver(

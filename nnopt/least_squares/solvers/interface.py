@@ -22,13 +22,14 @@ from nnopt.core.flat import FlatView
 from nnopt.core.method import Group
 from nnopt.core.ranks import Ranks
 from nnopt.least_squares.jacobian.blocks import Block
-from nnopt.least_squares.jacobian.term_jacobian import TermJacobian
+from nnopt.least_squares.jacobian.interface import Jacobian
+from nnopt.least_squares.solvers.sketch_size import SketchReport
 
 Shift = float | Tensor
 """A diagonal matrix, or a multiple of the identity."""
 
 
-class Plan(NamedTuple):
+class SolvePlan(NamedTuple):
     """How one model is to be solved. `model.plan` makes it."""
 
     solver: str
@@ -39,8 +40,9 @@ class Plan(NamedTuple):
     keeps_rows: bool = True
     """Whether there is room to hold J beside the solver's own matrices."""
     buckets: int = 0
+    """The rows of a sketch."""
     seed: int = 0
-    """These two are for a sketch."""
+    """Of a sketch's random numbers."""
     is_bounded: Tensor | None = None
     """The weights that have a bound, and so must keep their own coordinates."""
 
@@ -65,32 +67,48 @@ class ResidualChange(Protocol):
         """Jᵀd."""
 
 
+class SolveReport(NamedTuple):
+    """What a solve cost and found, for the choice of the next solver and for ``stats``."""
+
+    cg_iterations: int = 0
+    sketch: SketchReport | None = None
+
+    def stats(self) -> dict[str, float]:
+        stats: dict[str, float] = {"cg_iterations": self.cg_iterations}
+        if self.sketch is not None:
+            stats["effective_dimension"] = self.sketch.effective_dimension
+        return stats
+
+
+_DIRECT_SOLVE = SolveReport()
+
+
 class Solution:
-    def __init__(self, step: Tensor, cg_iterations: int = 0) -> None:
-        self.step, self.cg_iterations = step, cg_iterations
+    def __init__(self, step: Tensor, report: SolveReport = _DIRECT_SOLVE) -> None:
+        self.step, self.report = step, report
 
 
-class Factorization(Solution, ABC):
+class Factorization(Solution):
     """The solution of (JᵀJ + W + shift)s = −g, with what it takes to solve for other residuals."""
 
-    @abstractmethod
-    def correction(self, change: ResidualChange) -> Tensor:
-        """How the step changes if the residuals change by d: −(JᵀJ + W + shift)⁻¹Jᵀd."""
+    def correction(self, change: ResidualChange) -> Tensor | None:
+        """How the step changes if the residuals change by d: −(JᵀJ + W + shift)⁻¹Jᵀd. None if it cannot tell."""
+        return None
 
     def momentum(self, last_step: Tensor) -> tuple[Tensor, float] | None:
         """What an approximate step gains from the last one: an addition, and the decrease that it predicts."""
+        return None
+
+    def for_next_momentum(self, start: Tensor, end: Tensor) -> Tensor | None:
+        """What the next step may use of the one that was taken. None after an exact step, which missed nothing."""
         return None
 
 
 class Solver(ABC):
     """The model of the mean loss of all ranks. It does not change once it is made."""
 
-    holds_graph: ClassVar[bool] = False
-    """Whether it is spoilt once the parameters move. It then gives no correction."""
-    is_exact: ClassVar[bool] = True
-    """Whether it solves with J itself. Only then may its failure end a run."""
-    has_own_metric = False
-    """Whether it takes a shift as a multiple of a D of its own, and not of the identity."""
+    most_solves: ClassVar[int] = 6
+    """Of the factorisations that one step within bounds is worth. Further ones change little."""
 
     def __init__(self, data_gradient: Tensor, penalty: Penalty | None, order: int) -> None:
         self.gradient = data_gradient if penalty is None else data_gradient + penalty.gradient
@@ -158,9 +176,9 @@ class Solver(ABC):
         return step.dot(scaling * step).item()
 
     @property
-    def knows_its_columns(self) -> bool:
-        """Whether `diagonal` is that of JᵀJ + W, and costs next to nothing."""
-        return not (self.holds_graph or self.has_own_metric)
+    def cheap_diagonal(self) -> Tensor | None:
+        """The diagonal of JᵀJ + W in the weights' own coordinates, if that costs next to nothing."""
+        return self.diagonal
 
     def _with_penalty(self, shift: Shift) -> Shift:
         """W + shift."""
@@ -173,18 +191,18 @@ class Assembler(ABC):
     reads_layers: ClassVar[bool] = True
     """Whether it takes rows of J, for which a term's graph must be divided into layers and samples."""
 
-    def __init__(self, flat: FlatView, ranks: Ranks, options: Group, plan: Plan) -> None:
+    def __init__(self, flat: FlatView, ranks: Ranks, options: Group, plan: SolvePlan) -> None:
         self._flat, self._ranks, self._options = flat, ranks, options
         self.blocks: list[Block] = []
         """The rows that it holds. All of them, if the plan `keeps_rows`: the geodesic correction reads them."""
 
     @abstractmethod
-    def add(self, jacobian: TermJacobian, plan: Plan) -> None: ...
+    def add(self, jacobian: Jacobian, plan: SolvePlan) -> None: ...
 
-    def adopt(self, blocks: Sequence[Block], plan: Plan) -> None:
+    def adopt(self, blocks: Sequence[Block], plan: SolvePlan) -> None:
         """Take over the rows that an earlier assembler held."""
         self.blocks = list(blocks)
 
     @abstractmethod
-    def finish(self, plan: Plan, penalty: Penalty | None, mask: Tensor | None) -> Solver:
+    def finish(self, plan: SolvePlan, penalty: Penalty | None, mask: Tensor | None) -> Solver:
         """``mask`` is that of `Point`. All ranks call this together, and it averages over them."""

@@ -18,7 +18,7 @@ from torch import Tensor
 from nnopt.core.autograd.graph import has_hooks
 from nnopt.core.flat import FlatView
 from nnopt.least_squares.jacobian.gram import tiles
-from nnopt.least_squares.solvers.interface import Plan
+from nnopt.least_squares.solvers.interface import SolvePlan
 
 # Of the mean eigenvalue of L or R: no direction is damped less than about a thirtieth of the usual.
 _RIDGE = 1e-3
@@ -82,7 +82,7 @@ def plain_basis(like: Tensor) -> Basis:
     return Basis([], torch.ones_like(like))
 
 
-def kronecker_basis(rows: Tensor, flat: FlatView, penalty: Tensor | None, plan: Plan) -> Basis:
+def kronecker_basis(rows: Tensor, flat: FlatView, penalty: Tensor | None, plan: SolvePlan) -> Basis:
     """From rows whose Gram matrix is about JᵀJ. ``penalty`` is the diagonal W, which must stay diagonal."""
     dtype = plan.dtype
     rotations, metric = [], rows.new_zeros(flat.size, dtype=dtype)

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from nnopt.least_squares.jacobian.blocks import Block
-from nnopt.least_squares.jacobian.term_jacobian import TermJacobian
+from nnopt.least_squares.jacobian.interface import Jacobian
 from nnopt.least_squares.solvers.interface import (
     Assembler,
     Factorization,
     Penalty,
-    Plan,
     ResidualChange,
     Shift,
+    SolvePlan,
     Solver,
 )
 from nnopt.least_squares.solvers.triangular import cholesky_solve, inverse_diagonal
@@ -50,12 +50,12 @@ class SummingAssembler(Assembler):
     @abstractmethod
     def _solver(self, total: Tensor, penalty: Penalty | None) -> Solver: ...
 
-    def adopt(self, blocks: Sequence[Block], plan: Plan) -> None:
+    def adopt(self, blocks: Sequence[Block], plan: SolvePlan) -> None:
         self.blocks = [block.to(plan.dtype) for block in blocks]
         for block in self.blocks:
             self._total = self._summed(self._total, block)
 
-    def add(self, jacobian: TermJacobian, plan: Plan) -> None:
+    def add(self, jacobian: Jacobian, plan: SolvePlan) -> None:
         if not plan.keeps_rows:
             self.blocks = []
         for block in jacobian.blocks(plan.dtype, self._options["memory_budget"], streaming=True):
@@ -63,7 +63,7 @@ class SummingAssembler(Assembler):
             if plan.keeps_rows:
                 self.blocks.append(block)
 
-    def finish(self, plan: Plan, penalty: Penalty | None, mask: Tensor | None) -> Solver:
+    def finish(self, plan: SolvePlan, penalty: Penalty | None, mask: Tensor | None) -> Solver:
         if self._total is None:  # the loss is a penalty alone, or this rank has no rows
             nothing = torch.zeros(1, 1, dtype=plan.dtype, device=self._flat.device)
             self._total = self._summed(None, Block([], nothing, self._flat.size, []))

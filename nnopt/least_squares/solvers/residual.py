@@ -16,15 +16,15 @@ import torch
 from torch import Tensor
 
 from nnopt.least_squares.jacobian.blocks import Block, stacked
-from nnopt.least_squares.jacobian.term_jacobian import TermJacobian
+from nnopt.least_squares.jacobian.interface import Jacobian
 from nnopt.least_squares.solvers.interface import (
     Assembler,
     Factorization,
     Penalty,
-    Plan,
     ResidualChange,
     Shift,
     Solution,
+    SolvePlan,
     Solver,
 )
 from nnopt.least_squares.solvers.triangular import (
@@ -166,9 +166,9 @@ class ResidualSolver(Solver):
 class ResidualAssembler(Assembler):
     """Holds the rows in the parameters' dtype, since only their final number tells whether a wider one fits."""
 
-    def add(self, jacobian: TermJacobian, plan: Plan) -> None:
+    def add(self, jacobian: Jacobian, plan: SolvePlan) -> None:
         self.blocks += jacobian.blocks(self._flat.dtype, self._options["memory_budget"], streaming=False)
 
-    def finish(self, plan: Plan, penalty: Penalty | None, mask: Tensor | None) -> Solver:
+    def finish(self, plan: SolvePlan, penalty: Penalty | None, mask: Tensor | None) -> Solver:
         self.blocks = [stacked(self.blocks).to(plan.dtype)]
         return ResidualSolver(self.blocks[0], penalty, plan.by_qr)

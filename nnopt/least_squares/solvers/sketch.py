@@ -24,21 +24,22 @@ from nnopt.core.method import Group
 from nnopt.core.ranks import Ranks
 from nnopt.least_squares.jacobian.blocks import Block, Part
 from nnopt.least_squares.jacobian.gram import tiles
+from nnopt.least_squares.jacobian.interface import Jacobian
 from nnopt.least_squares.jacobian.sketch import RowSketch, random_signs
-from nnopt.least_squares.jacobian.term_jacobian import TermJacobian
 from nnopt.least_squares.solvers.interface import (
     Assembler,
     Factorization,
     Penalty,
-    Plan,
     ResidualChange,
     Shift,
     Solution,
+    SolvePlan,
     Solver,
+    SolveReport,
 )
 from nnopt.least_squares.solvers.kronecker import Basis, kronecker_basis, plain_basis
 from nnopt.least_squares.solvers.residual import KernelInverse, ResidualSolver
-from nnopt.least_squares.solvers.sketch_size import Work, kept_columns
+from nnopt.least_squares.solvers.sketch_size import SketchReport, Work, kept_columns
 
 _TILE_ELEMENTS = 2**18  # copied at a time, to stay in the cache
 _PROBES = 8  # for the effective dimension, which they give to a few percent
@@ -50,12 +51,15 @@ class SketchFactorization(Factorization):
     def __init__(
         self, solver: "SketchSolver", inverse: KernelInverse, step: Tensor, dimension: float
     ) -> None:
-        super().__init__(step)
+        super().__init__(step, SolveReport(sketch=SketchReport(solver.order, dimension, solver.work)))
         self._solver, self._inverse = solver, inverse
         self.effective_dimension = dimension
 
     def correction(self, change: ResidualChange) -> Tensor:
         return self._solver.expanded(self._inverse.step_for(self._solver.sketch_of(change)))
+
+    def for_next_momentum(self, start: Tensor, end: Tensor) -> Tensor:
+        return end - start
 
     def momentum(self, last_step: Tensor) -> tuple[Tensor, float]:
         """The part of the last step along which this sketch has little curvature, and so can move only slowly."""
@@ -73,7 +77,7 @@ class SketchSolver(Solver):
     So a shift is a multiple of the basis's D, and `trace` is that of D⁻¹JᵀJ.
     """
 
-    is_exact = False
+    most_solves = 1  # a second would cost as much as a new iteration
 
     def __init__(
         self,
@@ -87,7 +91,7 @@ class SketchSolver(Solver):
         rows, dtype = sketch.rows, basis.metric.dtype
         super().__init__(sketch.gradient.to(dtype), penalty, len(rows))
         self._sketch, self._basis, self._ranks = sketch, basis, ranks
-        self.has_own_metric = bool(basis.rotations) or bool((basis.metric != 1).any())
+        self._has_own_metric = bool(basis.rotations) or bool((basis.metric != 1).any())
         self.work = Work(rows.shape[1], sketch.pass_cost, sketch.general_passes)
         self._probes = random_signs((len(rows), _PROBES), generator).to(rows.device, dtype)
         self._root_metric = basis.metric.sqrt()
@@ -168,6 +172,10 @@ class SketchSolver(Solver):
             return self._squares
         return self._squares + self._penalty.curvature / self._basis.metric
 
+    @property
+    def cheap_diagonal(self) -> Tensor | None:
+        return None if self._has_own_metric else self.diagonal
+
     def _column_squares(self) -> Tensor:
         return self._squares
 
@@ -195,20 +203,20 @@ def _columns_of(rows: Tensor, kept: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 class SketchAssembler(Assembler):
-    def __init__(self, flat: FlatView, ranks: Ranks, options: Group, plan: Plan) -> None:
+    def __init__(self, flat: FlatView, ranks: Ranks, options: Group, plan: SolvePlan) -> None:
         super().__init__(flat, ranks, options, plan)
         # Each rank has a stream of its own, and all share one more.
         self._seed = plan.seed * (ranks.count + 1)
         self._sketch = RowSketch(flat, plan.buckets, _generator(self._seed + 1 + ranks.index))
 
-    def adopt(self, blocks: Sequence[Block], plan: Plan) -> None:
+    def adopt(self, blocks: Sequence[Block], plan: SolvePlan) -> None:
         for block in blocks:
             self._sketch.add_block(block)
 
-    def add(self, jacobian: TermJacobian, plan: Plan) -> None:
-        self._sketch.add_term(jacobian, self._options["memory_budget"])
+    def add(self, jacobian: Jacobian, plan: SolvePlan) -> None:
+        jacobian.add_to_sketch(self._sketch, self._options["memory_budget"])
 
-    def finish(self, plan: Plan, penalty: Penalty | None, mask: Tensor | None) -> Solver:
+    def finish(self, plan: SolvePlan, penalty: Penalty | None, mask: Tensor | None) -> Solver:
         sketch, ranks = self._sketch, self._ranks
         if ranks.count > 1:
             sketch.rows = ranks.total(sketch.rows).div_(math.sqrt(ranks.count))

@@ -55,6 +55,19 @@ class Work(NamedTuple):
         return _PASSES_OF_ITERATION + self.general_passes + solve
 
 
+class SketchReport(NamedTuple):
+    """What one sketched solve found out."""
+
+    buckets: int
+    effective_dimension: float
+    work: Work
+
+    @property
+    def looks_unsuited(self) -> bool:
+        """Whether the problem has too many directions that matter, or its rows are too dear to sum."""
+        return is_crowded(self.buckets, self.effective_dimension) or self.work.general_passes >= self.buckets
+
+
 @dataclass
 class Sketching(Record):
     key = "sketching"
@@ -64,12 +77,13 @@ class Sketching(Record):
     draws: int = 0
     """The sketches used so far. It seeds the next, and so is all the state that their random numbers have."""
 
-    def resize(self, used: int, dimension: float, work: Work, progress: float) -> None:
-        """After a step that gained the share ``progress`` of the loss, with ``used`` buckets.
+    def resize(self, report: SketchReport, progress: float) -> None:
+        """After a step that gained the share ``progress`` of the loss.
 
         The sketch follows the effective dimension for as long as its solve costs less than the rest of an iteration.
         It grows beyond that only when it holds the run back.
         """
+        used, dimension, work = report
         affordable = LEAST_BUCKETS
         while sketch_cost(int(affordable * _GROWTH), work.weights) <= _PASSES_OF_ITERATION * work.pass_cost:
             affordable = int(affordable * _GROWTH)

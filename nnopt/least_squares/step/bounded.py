@@ -14,7 +14,6 @@ from nnopt.core.box import Box
 from nnopt.least_squares.model.linearizer import ModelPoint
 from nnopt.least_squares.solvers.interface import Factorization, Shift, Solver
 
-_MOST_SOLVES = 6  # further ones change little, and the next iteration goes on from there
 _PIN_POWER = 0.75  # of 1/eps: a pin's curvature over the model's, which leaves the weight no room to speak of
 
 
@@ -31,14 +30,12 @@ class BoundedStep(NamedTuple):
 
 
 def step_in_box(box: Box, point: ModelPoint, shift: Shift) -> BoundedStep | None:
-    """None if rounding has spoilt the solve, or if the bounds leave nothing of its decrease."""
+    """None if rounding has made the solve fail, or if the bounds leave nothing of its decrease."""
     solver = point.curvature.solver
     is_pinned, pins = point.is_bound, torch.zeros_like(solver.gradient)
     steepness = (solver.trace + shift) / torch.finfo(pins.dtype).eps ** _PIN_POWER
-    # A second solve of a sketch or of CG would cost as much as a new iteration.
-    solves = _MOST_SOLVES if solver.is_exact and not solver.holds_graph else 1
     found, is_inside = [], False
-    for _ in range(solves):
+    for _ in range(solver.most_solves):
         if is_pinned.any():
             pull = torch.where(is_pinned, -solver.gradient - steepness * pins, 0)
             factorization = solver.with_added_gradient(pull).factor(shift + is_pinned.to(pins) * steepness)

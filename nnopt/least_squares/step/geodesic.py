@@ -21,7 +21,7 @@ from nnopt.least_squares.model.linearizer import ModelPoint
 from nnopt.least_squares.model.model import GaussNewtonModel
 from nnopt.least_squares.solvers.interface import Shift
 from nnopt.least_squares.step.damping import GOOD_RATIO
-from nnopt.least_squares.step.proposal import Proposal
+from nnopt.least_squares.step.interface import Proposal
 
 _MOST_ROUNDS = 8  # by then a new Jacobian gains more than another order
 _LONGEST_CORRECTION = 0.4  # of the straight step; beyond it the expansion does not converge
@@ -109,6 +109,8 @@ def geodesic_acceleration(
             break
 
         correction = proposal.factorization.correction(_Departure(model, ranks, best.step, term_gradients))
+        if correction is None:
+            break
         longest_square = _LONGEST_CORRECTION**2 * model.solver.squared_length(straight, scaling)
         if not 0 < model.solver.squared_length(correction, scaling) <= longest_square:
             break

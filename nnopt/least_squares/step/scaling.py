@@ -28,7 +28,7 @@ class Scaling(Record):
     def is_by_columns(self, option: str, model: GaussNewtonModel, flat: FlatView) -> bool:
         if option != "auto":
             return option == "jacobian"
-        if not model.solver.knows_its_columns:
+        if model.solver.cheap_diagonal is None:
             return False
         matrices = sum(len(flat.shapes[index]) > 1 for index in model.used)
         is_curve_fit = matrices < 2 and model.weights <= _LARGEST_CURVE_FIT

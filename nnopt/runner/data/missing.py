@@ -23,7 +23,7 @@ def refuse_harmful_rows(split: Split, problem: Problem, is_trained_on: bool) -> 
 
     def does_harm(rows: Tensor) -> bool:
         *inputs, targets = split[torch.cat([rows, companions])]
-        return _is_spoilt(problem, problem.loss(problem.model(*inputs), targets), is_trained_on)
+        return _is_non_finite(problem, problem.loss(problem.model(*inputs), targets), is_trained_on)
 
     if len(companions) and does_harm(companions[:0]):  # then the fault is not in these rows
         return
@@ -37,7 +37,7 @@ def refuse_harmful_rows(split: Split, problem: Problem, is_trained_on: bool) -> 
 def refuse_harmful_points(points: Sequence[Tensor], problem: Problem) -> None:
     for number, tensor in enumerate(points):
         rows = _has_non_finite([tensor], len(tensor)).nonzero().flatten().tolist() if tensor.dim() else []
-        if rows and _is_spoilt(problem, problem.loss(problem.model, *map(Tensor.detach, points)), True):
+        if rows and _is_non_finite(problem, problem.loss(problem.model, *map(Tensor.detach, points)), True):
             raise _error(f"points[{number}]", rows[0])
 
 
@@ -51,7 +51,7 @@ def _has_non_finite(batch: Sequence[Any], rows: int) -> Tensor:
     return found
 
 
-def _is_spoilt(problem: Problem, loss: Tensor, checks_gradient: bool) -> bool:
+def _is_non_finite(problem: Problem, loss: Tensor, checks_gradient: bool) -> bool:
     if not loss.isfinite().all():
         return True
     if not (checks_gradient and loss.requires_grad):

@@ -18,7 +18,7 @@ from nnopt.runner.problems.tabular.problem import TableProblem
 from nnopt.runner.result import Result
 from nnopt.runner.training.board import Board
 from nnopt.runner.training.interrupts import deferred_interrupts
-from nnopt.runner.training.optimizer_habits import at_iterate
+from nnopt.runner.training.optimizer_protocols import at_iterate
 from nnopt.runner.training.recipe import Recipe
 from nnopt.runner.training.trainer import Budget, Progress, Trainer
 

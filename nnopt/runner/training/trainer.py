@@ -16,7 +16,7 @@ from nnopt.core.joint_method import JointMethod
 from nnopt.core.randomness import advanced, generator_states, restore_generators, seed_all
 from nnopt.core.refusal import Refusal
 from nnopt.runner.data.task import Block, Task
-from nnopt.runner.training.optimizer_habits import at_iterate, begin_training, calls_closure
+from nnopt.runner.training.optimizer_protocols import at_iterate, begin_training, calls_closure
 from nnopt.runner.training.recipe import Recipe
 
 

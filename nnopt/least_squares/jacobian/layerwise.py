@@ -9,76 +9,52 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from nnopt.core.autograd import graph
-from nnopt.core.autograd.derivatives import refuse_reentrant
-from nnopt.core.autograd.graph import Edge, kind
-from nnopt.core.flat import FlatView
+from nnopt.core.autograd.graph import Edge, shape_of
 from nnopt.least_squares.jacobian.blocks import TILE_ELEMENTS, Block, Origin, Part
 from nnopt.least_squares.jacobian.derived import pull_back
 from nnopt.least_squares.jacobian.general import GeneralRows
 from nnopt.least_squares.jacobian.gram import tiles
+from nnopt.least_squares.jacobian.interface import Jacobian, Structure, TermGraph
+from nnopt.least_squares.jacobian.layerwise_sketch import add_layerwise
 from nnopt.least_squares.jacobian.layout import Layout
-from nnopt.least_squares.jacobian.products import Products
 from nnopt.least_squares.jacobian.samples import layer_gradients
+from nnopt.least_squares.jacobian.sketch import RowSketch
 from nnopt.least_squares.jacobian.uses import Factors, summed_products
-from nnopt.least_squares.loss.reading import terms_of
-from nnopt.least_squares.loss.terms import Dependence, Loss, Term
 
 _ROWS_SHARE = 4  # rows that are being made may take this fraction of the budget; the rest is the solver's
 _PASS_COPIES = 4  # a backward pass holds a few temporaries for each gradient that it returns
-
-
-def jacobians_of(loss: Loss, flat: FlatView, first_number: int = 0) -> Iterator["TermJacobian"]:
-    """One for each term. Use it in `reading_mode`."""
-    dependence = Dependence(flat.params)
-    for number, term in enumerate(terms_of(loss, dependence), first_number):
-        yield TermJacobian(term, number, dependence, flat, loss)
 
 
 def _most_elements(memory_budget: float, dtype: torch.dtype) -> int:
     return int(memory_budget) // (_ROWS_SHARE * dtype.itemsize)
 
 
-class TermJacobian:
-    """It computes nothing until a solver asks for `blocks` or `products`. The parameters must not move till then."""
+class LayerwiseJacobian(Jacobian):
+    """It applies to any term, since the general path takes the parameters that no layer explains."""
 
-    def __init__(self, term: Term, number: int, dependence: Dependence, flat: FlatView, loss: Loss) -> None:
-        self.term, self._flat, self._loss, self._dependence = term, flat, loss, dependence
-        self.number = number
-        """The term's place among those of all chunks."""
-        self._consumers = graph.consumers_below(term.edge[0])
-        kinds = set(map(kind, self._consumers))
-        self.custom_nodes: list[Any] = []
-        if any(map(graph.is_custom, kinds)):
-            self.custom_nodes = [node for node in self._consumers if graph.is_custom(kind(node))]
-            refuse_reentrant(self.custom_nodes)
-        leaves = {index: node for node in self._consumers if (index := dependence.index(node)) is not None}
-        self.parameters: dict[int, Any] = dict(sorted(leaves.items()))
-        """The node of each parameter that the term depends on, by its index."""
-        own = dependence.index(term.edge[0])
-        self.penalised = None if own is None or graph.has_hooks(flat.params[own]) else own
-        """The index of the parameter, if the term is the square of one. That needs no rows, unless a hook masks it."""
-        self.has_fused_rnn = "MkldnnRnnLayer" in kinds or "CudnnRnn" in kinds
+    @classmethod
+    def of(cls, graph: TermGraph) -> "LayerwiseJacobian":
+        return cls(graph)
 
-    @property
-    def has_rows(self) -> bool:
-        return self.penalised is None and bool(self.parameters)
-
-    @property
-    def least_rows(self) -> int:
-        """Their number, as far as it is known without the `layout`."""
-        scale = self.term.scale
-        return int(scale.count_nonzero()) if self.term.is_picked else scale.numel()
+    def __init__(self, graph: TermGraph) -> None:
+        super().__init__(graph)
+        self.term, self._flat = graph.term, graph.flat
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(self.term, self._flat, self.parameters, self._consumers, self._dependence)
+        graph = self.graph
+        return Layout(self.term, self._flat, graph.parameters, graph.consumers, graph.dependence)
 
-    def products(self) -> Products:
-        return Products(self.term, self._flat, self.custom_nodes, self._loss)
+    def structure(self) -> Structure:
+        return Structure(self.layout.rows, self.layout.widths, self.layout.obstacles)
+
+    def add_to_sketch(self, sketch: RowSketch, memory_budget: float) -> None:
+        add_layerwise(sketch, self, memory_budget)
 
     def general_rows(self) -> GeneralRows:
-        return GeneralRows(self.term, self._flat, self.layout.general, self._consumers, self.custom_nodes)
+        return GeneralRows(
+            self.term, self._flat, self.layout.general, self.graph.consumers, self.graph.custom_nodes
+        )
 
     def by_sample(self) -> tuple[Tensor, Tensor]:
         """The term's scale and residual, as (samples, columns)."""
@@ -88,7 +64,7 @@ class TermJacobian:
     def pass_tiles(self, passes: int, dtype: torch.dtype, memory_budget: float) -> list[slice]:
         """Ranges of backward passes whose factors fit in the budget together."""
         edges = {use.edge for own in self.layout.uses.values() for use in own}
-        elements = sum(math.prod(graph.shape_of(edge)) for edge in edges) + self.term.scale.numel()
+        elements = sum(math.prod(shape_of(edge)) for edge in edges) + self.term.scale.numel()
         return tiles(passes, _most_elements(memory_budget, dtype) // (_PASS_COPIES * elements))
 
     def signed_factors(
@@ -126,7 +102,7 @@ class TermJacobian:
                     parts = self._layer_parts(factors, samples)
                     for index, piece in zip(layout.general, pieces):
                         parts.append(Part(flat.offsets[index], piece[:, tile].to(flat.device, dtype)))
-                    origin = Origin(self.number, scale, (samples, columns))
+                    origin = Origin(self.graph.number, scale, (samples, columns))
                     yield Block(
                         parts, residual[samples, columns].T.to(flat.device, dtype), flat.size, [origin]
                     )

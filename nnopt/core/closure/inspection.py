@@ -1,4 +1,4 @@
-"""What is known of a closure from earlier steps, and the look that each new one gets."""
+"""What is known of a closure from earlier steps, and the checks that each new one gets."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -12,8 +12,8 @@ from nnopt.core.warning import warn_user
 _REMEMBERED = 7  # other closures, with which one may take turns
 
 
-class Habits:
-    """They only save work, so they are no part of the saved state.
+class ClosureCache:
+    """What earlier steps have shown of the closures. It only saves work, so it is no part of the saved state.
 
     Attributes:
         is_new: whether this closure's code has yet to be inspected.
@@ -28,7 +28,7 @@ class Habits:
         self.reads_gradients = False
         self.stand_ins: tuple[Sequence[Tensor], list[Tensor]] | None = None
 
-    def meet(self, closure: Callable[[], Any]) -> None:
+    def look_up(self, closure: Callable[[], Any]) -> None:
         """A training loop makes a new function in each step, but from the same code."""
         function = getattr(closure, "func", closure)
         self._code = getattr(function, "__code__", type(function))
@@ -51,7 +51,7 @@ class Inspection:
     def has_suspects(self) -> bool:
         return bool(self._suspects)
 
-    def first_look(self, tensor: Tensor) -> None:
+    def check_first_call(self, tensor: Tensor) -> None:
         nodes = consumers_below(tensor.grad_fn) if tensor.grad_fn else {}
         leaves = [node for node in nodes if kind(node) == "AccumulateGrad"]
         self._warn_of_stray_scalars([leaf.variable for leaf in leaves])
@@ -62,7 +62,7 @@ class Inspection:
                     node for node, _ in nodes[leaf] if node_number(node) < self._first_number
                 )
 
-    def second_look(self, tensor: Tensor) -> None:
+    def check_second_call(self, tensor: Tensor) -> None:
         if tensor.grad_fn and not self._suspects.isdisjoint(consumers_below(tensor.grad_fn)):
             raise Refusal(
                 "the loss, or a part of it, was computed outside the closure, so it does not follow the weights to a "

@@ -1,0 +1,88 @@
+"""What the solvers ask of the Jacobian of one term of the loss.
+
+A kind of Jacobian exploits one kind of structure in the model. It extends `Jacobian`, and is listed in `kinds`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import torch
+
+from nnopt.core.autograd import graph
+from nnopt.core.autograd.derivatives import refuse_reentrant
+from nnopt.core.flat import FlatView
+from nnopt.least_squares.jacobian.blocks import Block
+from nnopt.least_squares.jacobian.products import Products
+from nnopt.least_squares.jacobian.sketch import RowSketch
+from nnopt.least_squares.loss.terms import Dependence, Loss, Term
+
+
+class TermGraph:
+    """One term, and the autograd graph between it and the parameters."""
+
+    def __init__(self, term: Term, number: int, dependence: Dependence, flat: FlatView, loss: Loss) -> None:
+        self.term, self.flat, self.loss, self.dependence = term, flat, loss, dependence
+        self.number = number
+        """The term's place among those of all chunks."""
+        self.consumers = graph.consumers_below(term.edge[0])
+        kinds = set(map(graph.kind, self.consumers))
+        self.custom_nodes: list[Any] = []
+        if any(map(graph.is_custom, kinds)):
+            self.custom_nodes = [node for node in self.consumers if graph.is_custom(graph.kind(node))]
+            refuse_reentrant(self.custom_nodes)
+        leaves = {index: node for node in self.consumers if (index := dependence.index(node)) is not None}
+        self.parameters: dict[int, Any] = dict(sorted(leaves.items()))
+        """The node of each parameter that the term depends on, by its index."""
+        own = dependence.index(term.edge[0])
+        self.penalised = None if own is None or graph.has_hooks(flat.params[own]) else own
+        """The index of the parameter, if the term is the square of one. That needs no rows, unless a hook masks it."""
+        self.has_fused_rnn = "MkldnnRnnLayer" in kinds or "CudnnRnn" in kinds
+
+    @property
+    def has_rows(self) -> bool:
+        return self.penalised is None and bool(self.parameters)
+
+    @property
+    def least_rows(self) -> int:
+        """The number of the Jacobian's rows, as far as it is known before its structure is found."""
+        scale = self.term.scale
+        return int(scale.count_nonzero()) if self.term.is_picked else scale.numel()
+
+
+class Structure(NamedTuple):
+    """The size of a Jacobian, from which the solver is chosen."""
+
+    rows: int
+    widths: Mapping[int, int]
+    """For each parameter, by its index, the numbers that a row of the `Block`s holds for it."""
+    obstacles: Mapping[int, str]
+    """For each parameter that takes the slow general path, the operation that is the cause."""
+
+
+class Jacobian(ABC):
+    """It computes nothing until a solver asks. The parameters must not move till then."""
+
+    @classmethod
+    @abstractmethod
+    def of(cls, graph: TermGraph) -> "Jacobian | None":
+        """None if the term lacks the structure that this kind needs."""
+
+    def __init__(self, graph: TermGraph) -> None:
+        self.graph = graph
+
+    @abstractmethod
+    def structure(self) -> Structure: ...
+
+    @abstractmethod
+    def blocks(self, dtype: torch.dtype, memory_budget: float, streaming: bool) -> Iterator[Block]:
+        """All rows, for the dense solvers. With ``streaming``, the caller may not keep them, so small blocks suit."""
+
+    def add_to_sketch(self, sketch: RowSketch, memory_budget: float) -> None:
+        """Add the rows to the sketch's buckets. A kind overrides this if it can sum rows without making them."""
+        for block in self.blocks(self.graph.flat.dtype, memory_budget, streaming=True):
+            sketch.add_block(block)
+
+    def products(self) -> Block | Products:
+        """The products with J and Jᵀ, for the matrix-free solver."""
+        return Products(self.graph.term, self.graph.flat, self.graph.custom_nodes, self.graph.loss)

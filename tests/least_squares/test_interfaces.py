@@ -1,0 +1,96 @@
+"""A new kind of Jacobian, and a new way to find a step, each need one class and one line in a chooser."""
+
+from dataclasses import dataclass
+
+import pytest
+import torch
+
+import nnopt
+from nnopt.core.records import Record
+from nnopt.least_squares.jacobian import kinds
+from nnopt.least_squares.jacobian.blocks import Block, Origin, Part
+from nnopt.least_squares.jacobian.interface import Jacobian, Structure
+from nnopt.least_squares.step.interface import StepStrategy, proposal_for
+from tests.methods import fit, network, same, variable
+
+
+class DenseJacobian(Jacobian):
+    """One backward pass for each row."""
+
+    @classmethod
+    def of(cls, graph):
+        return cls(graph)
+
+    def structure(self):
+        graph = self.graph
+        return Structure(graph.least_rows, {index: graph.flat.sizes[index] for index in graph.parameters}, {})
+
+    def blocks(self, dtype, memory_budget, streaming):
+        graph, products = self.graph, self.products()
+        rows = torch.stack([products.rmatvec(unit) for unit in torch.eye(graph.least_rows)]).to(dtype)
+        origin = Origin(graph.number, graph.term.scale.reshape(-1, 1), (slice(None), slice(None)))
+        yield Block([Part(0, rows[None])], products.residual[None].to(dtype), graph.flat.size, [origin])
+
+
+class NeverApplies(DenseJacobian):
+    @classmethod
+    def of(cls, graph):
+        return None
+
+
+@pytest.mark.parametrize("solver", ["normal", "qr", "residual", "sketch", "cg"])
+def test_every_solver_takes_a_new_kind_of_jacobian(solver, monkeypatch):
+    def run():
+        model = network()
+        return fit(model, nnopt.LevenbergMarquardt(model.parameters(), solver=solver), 6)
+
+    expected = run()
+    monkeypatch.setattr(kinds, "KINDS", (NeverApplies, DenseJacobian))
+    same(run(), expected, 1e-5)
+
+
+@dataclass
+class Radius(Record):
+    key = "radius"
+
+    radius: float = 1.0
+
+
+class Dogleg(StepStrategy):
+    """Nocedal and Wright, Numerical Optimization, section 4.1."""
+
+    def proposals(self, objective, point):
+        solver = point.curvature.solver
+        newton, gradient = solver.factor(objective.eps * solver.trace), solver.gradient
+        cauchy = -gradient * gradient.dot(gradient) / solver.curvature_along(gradient)
+        while (radius := self._records[Radius].radius) > objective.eps:
+            if newton.step.norm() <= radius:
+                step = newton.step
+            elif cauchy.norm() >= radius:
+                step = cauchy * radius / cauchy.norm()
+            else:
+                leg = newton.step - cauchy
+                a, b, c = leg.dot(leg), cauchy.dot(leg), cauchy.dot(cauchy) - radius**2
+                step = cauchy + leg * ((b * b - a * c).sqrt() - b) / a
+            decrease = -gradient.dot(step).item() - solver.curvature_along(step) / 2
+            yield proposal_for(point, newton, step, decrease, 1.0, objective.eps)
+
+    def step_accepted(self, point, proposal, trial):
+        if proposal.gain_ratio(point.loss - trial.loss) > 0.75:
+            self._records[Radius].radius *= 2
+
+    def step_rejected(self, objective, rejection):
+        self._records[Radius].radius = rejection.length / 4
+
+    def note_new_loss(self, point):
+        self._records[Radius].reset()
+
+
+@pytest.mark.parametrize("solver", ["normal", "qr", "residual"])
+def test_the_loop_takes_a_dogleg_step(solver, monkeypatch):
+    monkeypatch.setattr("nnopt.least_squares.levenberg_marquardt.strategy_for", Dogleg)
+    x = variable(-1.2, 1.0)
+    optimizer = nnopt.LevenbergMarquardt([x], solver=solver)
+    nnopt.minimize(optimizer, lambda: torch.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]]), 60)
+    same(x.detach(), torch.ones(2, dtype=torch.float64))
+    assert "damping" not in optimizer.stats
