@@ -104,7 +104,9 @@ class Pairs:
             self.trust = self.trust / 2 if has_risen else min(3, 1.1 * self.trust)
             if s @ y > 0:
                 self.kept = [*self.kept, (s, y)][-3:]
-                self.gamma = min(1, self.gamma**0.75 * (3 * (s @ y) / (y @ initial @ y)) ** 0.25)
+                self.gamma = min(
+                    1, self.gamma**0.75 * ((1 if has_snapshot else 3) * (s @ y) / (y @ initial @ y)) ** 0.25
+                )
             return
         self.kept, self.trust, self.gamma = [], 0.3, min(1, 2 * self.gamma)
         if self.asymmetry > 0.3 and self.gamma == 1:

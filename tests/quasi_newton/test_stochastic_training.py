@@ -154,6 +154,23 @@ def test_a_loss_without_a_lower_bound_does_not_overflow_the_weights():
     assert -1e7 < x.mean() < -100
 
 
+def test_snapshots_converge_linearly_on_many_weights():
+    x = torch.randn(1000, 60, dtype=torch.float64) * torch.logspace(0, -1, 60)
+    labels, model = (x[:, :5] + torch.randn(1000, 5)).argmax(1), nn.Linear(60, 5).double()
+
+    def loss(batch=slice(None)):
+        return F.cross_entropy(model(x[batch]), labels[batch]) + 1e-3 * sum(
+            p.square().sum() for p in model.parameters()
+        )
+
+    optimizer = nnopt.StochasticLBFGS(model.parameters())
+    for _ in range(35):
+        optimizer.snapshot(loss)
+        for batch in torch.randperm(1000).split(50):
+            optimizer.step(lambda batch=batch: loss(batch))
+    assert loss().item() - nnopt.minimize(nnopt.LBFGS(model.parameters()), loss).loss < 1e-8
+
+
 def test_a_snapshot_in_mid_run_brings_linear_convergence():
     model, x, y = nn.Linear(4, 3).double(), X[:200].double(), Y[:200].double()
     optimizer = nnopt.StochasticLBFGS(model.parameters())

@@ -31,7 +31,7 @@ class Block(NamedTuple):
     gradient: Gradient
 
 
-def open_block(param: Tensor, gradient: Tensor, group: Group, state: State) -> Block:
+def open_block(param: Tensor, gradient: Tensor, group: Group, initial_matrix: str, state: State) -> Block:
     """A new preconditioner joins the state only with `store`, so that a refused step leaves no trace."""
     weights = param
     if param.is_complex():
@@ -39,7 +39,7 @@ def open_block(param: Tensor, gradient: Tensor, group: Group, state: State) -> B
     if gradient.element_size() < 4:
         gradient = gradient.float()
 
-    made_for = [*weights.shape, group["initial_matrix"]]
+    made_for = [*weights.shape, initial_matrix if weights.dim() > 1 else "diagonal"]
     kind, fields = state.get(PRECONDITIONER_KEY, (None, {}))
     if fields.get("steps") and fields["made_for"] == made_for:
         if (fields["square"].dtype, fields["square"].device) != (gradient.dtype, gradient.device):
@@ -47,7 +47,7 @@ def open_block(param: Tensor, gradient: Tensor, group: Group, state: State) -> B
         preconditioner = _KINDS[kind].over(fields)
     else:
         refuse_sharded([param])
-        preconditioner = _choose(weights, gradient, group["initial_matrix"])
+        preconditioner = _choose(weights, gradient, initial_matrix)
         preconditioner.made_for = made_for
     return Block(param, group, weights, preconditioner, preconditioner.gather(gradient))
 

@@ -115,7 +115,9 @@ class SecantPairs:
             if self._history.add(s, y) is None:
                 counts.skipped += 1
                 return
-            gamma = _GAMMA_FACTOR * s.dot(y).item() / (y.dot(self._times_initial(y)).item() or math.inf)
+            # With a snapshot the noise grows with the steps, and longer ones would keep it up.
+            factor = 1.0 if is_noise_free else _GAMMA_FACTOR
+            gamma = factor * s.dot(y).item() / (y.dot(self._times_initial(y)).item() or math.inf)
             windows.gamma = min(1.0, windows.gamma**_MEMORY * (gamma or windows.gamma) ** (1 - _MEMORY))
             return
 

@@ -38,7 +38,7 @@ def update(
     conditions: Conditions,
 ) -> float:
     """Move the parameters that have gradients. Returns the gradients' norm. If it is not finite, nothing changed."""
-    blocks = _open_blocks(groups, gradients, states)
+    blocks = _open_blocks(groups, gradients, states, conditions.is_noise_free)
     gradient_norm = math.hypot(*(block.gradient.norm for block in blocks))
     if not math.isfinite(gradient_norm):
         return gradient_norm
@@ -76,10 +76,15 @@ def update(
 
 
 def _open_blocks(
-    groups: Sequence[Group], gradients: Mapping[Tensor, Tensor], states: Mapping[Tensor, State]
+    groups: Sequence[Group],
+    gradients: Mapping[Tensor, Tensor],
+    states: Mapping[Tensor, State],
+    is_noise_free: bool,
 ) -> list[Block]:
     blocks = []
     for group in groups:
+        # The diagonal matrix converges sooner with snapshots.
+        initial_matrix = "diagonal" if is_noise_free else group["initial_matrix"]
         is_paused = not group["lr"]
         for param in dict.fromkeys(group["params"]):
             if (gradient := gradients.get(param)) is None:
@@ -87,7 +92,7 @@ def _open_blocks(
             if is_paused or not param.numel():
                 reserve(states[param])
             else:
-                blocks.append(open_block(param, gradient, group, states.get(param, {})))
+                blocks.append(open_block(param, gradient, group, initial_matrix, states.get(param, {})))
     return blocks
 
 
