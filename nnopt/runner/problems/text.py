@@ -65,6 +65,6 @@ def transformer(settings: Settings) -> Problem:
         batch_size=32,
         schedule="cosine",
         chunk_size=250,
-        options={"adam": {"lr": 1e-2}, "stochastic-lbfgs": {"weight_decay": 0.01}},
+        options={"adam": {"lr": 3e-3}, "stochastic-lbfgs": {"weight_decay": 0.01}},
         optimizers=("adamw", "stochastic-lbfgs"),
     )
