@@ -148,7 +148,8 @@ class LevenbergMarquardt(LeastSquaresMethod):
             length = float(self._options["lr"]) * norm(proposal.step)
             strategy.step_rejected(objective, Rejection(length, proposal.predicted_decrease, -decrease))
             del proposal  # to make room for the next factorisation
-            linearizer.restore_after_trial(point)
+            if not linearizer.restore_after_trial(point):
+                return Status.NON_FINITE
         return strategy.status
 
     def _with_adapted_loss(self, objective: Objective, point: ModelPoint) -> ModelPoint:

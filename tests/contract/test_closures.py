@@ -226,7 +226,9 @@ def test_a_loss_that_vanishes_is_no_failure(method):
     loss = lambda: F.binary_cross_entropy_with_logits(model(x), (x[:, :2] > 0).float())  # noqa: E731
     outcome = nnopt.minimize(method(model.parameters()), loss, 600)
     assert outcome.status in ("converged", "stalled")
-    assert outcome.loss < torch.finfo(torch.float32).eps
+    assert (
+        outcome.loss < 10 * torch.finfo(torch.float32).eps
+    )  # a term is rounded like its logit, which is above 10
 
 
 @over(lambda method: method.closure and not method.stochastic and not method.slow)

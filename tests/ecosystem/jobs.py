@@ -82,7 +82,8 @@ def with_zero(method, model, folder):
         )
         descend(whole, shard_loss(other), 6)
         assert torch.equal(flat(model.parameters()), flat(other.parameters()))
-        assert mse(model)() < 0.99 * mse(network())()
+        descend(whole, shard_loss(other), 30)
+        assert mse(other.module)() < 0.7 * mse(network())()
     else:
         same(flat(model.parameters()), alone(method, 6))
 

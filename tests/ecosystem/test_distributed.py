@@ -50,7 +50,8 @@ def torchrun(*arguments):
 
 @pytest.mark.parametrize("problem", ["diabetes", "poisson"])
 def test_torchrun_gives_the_results_of_one_process_and_resumes(problem, tmp_path):
-    names = "nesterov,torch-adam,stochastic-lbfgs,adam:1+lm"
+    # Rounding decides the eigenvectors of a Kronecker factor that is not of full rank yet.
+    names = "nesterov,torch-adam,stochastic-lbfgs@initial_matrix=diagonal,adam:1+lm"
     common = ["compare", problem, "--optimizers", names, "--dtype=float64", "--out", tmp_path]
     if problem == "diabetes":  # each launch takes long, and resuming does not depend on the problem
         torchrun(*common, "--epochs=2")

@@ -175,3 +175,11 @@ def test_a_tiny_budget_still_trains_without_a_matrix():
 def test_default_lm_reaches_its_accuracy(tmp_path, problem, epochs, score, target):
     value = getattr(train(problem, "lm", epochs=epochs, out=tmp_path), score)
     assert value >= target if problem == "digits" else value < target
+
+
+def test_a_budget_that_ends_in_a_new_matrix_free_model_keeps_the_raised_damping():
+    x = torch.tensor([3.0], dtype=torch.float64, requires_grad=True)
+    optimizer = nnopt.LevenbergMarquardt([x], solver="cg", max_eval=3, damping=1e-3)
+    for _ in range(40):
+        optimizer.step(lambda: x.atan().square().sum())
+    assert x.abs() < 1e-3

@@ -87,10 +87,9 @@ class Linearizer(CurvatureEvaluator):
         point.known_curvature = self.objective.examine_with_fallbacks(self.examine, point.x).known_curvature
         return point.known_curvature is not None
 
-    def restore_after_trial(self, point: ModelPoint) -> None:
-        """A trial has moved the parameters, which a matrix-free model needs at the point."""
-        if is_matrix_free(point.curvature):
-            self.renew(point)
+    def restore_after_trial(self, point: ModelPoint) -> bool:
+        """A trial has moved the parameters, which a matrix-free model needs at the point. Returns as `renew` does."""
+        return self.renew(point) if is_matrix_free(point.curvature) else True
 
     def _builder(self) -> ModelBuilder:
         objective, chooser, record = self.objective, self.chooser, self._record

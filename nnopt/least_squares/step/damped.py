@@ -31,10 +31,10 @@ class DampedStrategy(StepStrategy):
     _search: DampingSearch
     _scaling: Shift
     """The search for λ that is under way, and its D."""
-    _has_other_scaling = False
+    _is_trying_other_scaling = False
 
     def proposals(self, objective: ResidualObjective, point: ModelPoint) -> Iterator[Proposal]:
-        """If ``scaling="auto"`` finds no step with one D, it tries the other."""
+        """If ``scaling="auto"`` finds no step with one D, it tries the other. The status is that of the first."""
         damping, scaling = self._records[Damping], self._records[Scaling]
         first_damping = float(self._options["damping"])
         by_columns = scaling.is_by_columns(self._options["scaling"], point.curvature, objective.flat)
@@ -44,7 +44,7 @@ class DampedStrategy(StepStrategy):
         )
 
         if self._options["scaling"] == "auto" and point.curvature.solver.cheap_diagonal is not None:
-            self._has_other_scaling = True
+            self._is_trying_other_scaling = True
             yield from self._rising_damping(
                 objective, point, scaling.matrix(point, not by_columns), first_damping
             )
@@ -104,12 +104,13 @@ class DampedStrategy(StepStrategy):
         is_too_small = is_lost_in_rounding(damping, torch.finfo(point.x.dtype).eps, point.curvature.weights)
         records[Linearization].needs_precision = search.was_singular or is_too_small
         records[Momentum].last_step = proposal.factorization.for_next_momentum(point.x, trial.x)
-        if self._has_other_scaling:
+        if self._is_trying_other_scaling:
             records[Scaling].is_switched = not records[Scaling].is_switched
 
     def step_rejected(self, objective: ResidualObjective, rejection: Rejection) -> None:
         self._search.raise_for(rejection)
-        if objective.remaining <= 0:  # the next step must not repeat these trials
+        # If the budget ends here, or with a new matrix-free model, the next step must not repeat these trials.
+        if objective.remaining <= 1:
             self._records[Damping].next = self._search.damping
 
     def note_new_loss(self, point: Point) -> None:

@@ -44,7 +44,7 @@ class StepStrategy(ABC):
 
     @abstractmethod
     def proposals(self, objective: ResidualObjective, point: ModelPoint) -> Iterator[Proposal]:
-        """The steps to try. The next is asked for only after `step_rejected`."""
+        """The steps to try. Each but the first follows `step_rejected`, and the point may have a new model."""
 
     def trial(self, objective: ResidualObjective, point: ModelPoint, proposal: Proposal) -> Point:
         """The loss where the proposal leads. A strategy may improve the step on the way."""
