@@ -101,3 +101,21 @@ def test_the_loop_takes_a_dogleg_step(solver, monkeypatch):
     nnopt.minimize(optimizer, lambda: torch.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]]), 60)
     same(x.detach(), torch.ones(2, dtype=torch.float64))
     assert "damping" not in optimizer.stats
+
+
+@pytest.mark.parametrize("solver", ["normal", "qr", "residual", "cg"])
+def test_a_strategy_gets_the_models_gradient_and_curvature_from_every_solver(solver, monkeypatch):
+    seen, matrix = [], torch.randn(7, 3, dtype=torch.float64)
+    x, direction = variable(1.0, 2.0, 3.0), torch.randn(3, dtype=torch.float64)
+
+    class Onlooker(Dogleg):
+        def proposals(self, objective, point):
+            model = point.curvature.solver
+            seen.append((model.gradient, model.curvature_along(direction)))
+            return iter(())
+
+    monkeypatch.setattr("nnopt.least_squares.levenberg_marquardt.strategy_for", Onlooker)
+    nnopt.LevenbergMarquardt([x], solver=solver).step(lambda: matrix @ x)
+    ((gradient, curvature),) = seen
+    same(gradient, matrix.T @ matrix @ x.detach())
+    assert curvature == pytest.approx((matrix @ direction).square().sum().item())
