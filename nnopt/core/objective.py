@@ -26,6 +26,12 @@ class BudgetSpent(Exception):
     """``max_eval`` allows no further call of the closure."""
 
 
+def mean_gradient(flat: FlatView, ranks: Ranks, grads: list[Tensor | None]) -> tuple[Tensor, list[bool]]:
+    """The ranks' mean gradient as one vector, and for each parameter whether any rank has a gradient for it."""
+    users = ranks.totals([grad is not None for grad in grads])
+    return ranks.mean(flat.join(grads).detach()), [count > 0 for count in users]
+
+
 class Objective:
     """Every call of the closure goes through `run`, which counts it and replays the random numbers.
 
@@ -91,13 +97,12 @@ class Objective:
     def settle(self, x: Tensor, with_gradient: Point) -> None:
         """End the step at x. ``.grad`` is left at the gradient of this point, and not at that of a rejected trial."""
         self.move(x)
-        flat, gradient, mask = self.flat, with_gradient.known_gradient, with_gradient.mask
+        flat, gradient = self.flat, with_gradient.known_gradient
         if gradient is None or gradient is self._gradient_of:
             return
         own = torch.mul(gradient, self.sign, out=flat.new_vector())
         for param, grad, start in zip(flat.params, flat.split(own), flat.offsets):
-            is_used = mask is None or mask[start : start + 1].any()
-            param.grad = grad if is_used else None
+            param.grad = grad if with_gradient.uses_parameter_at(start) else None
 
     def closure_loss(self, point: Point) -> float:
         """The closure's own value, from that of what is minimised."""
@@ -157,9 +162,8 @@ class Objective:
 
     def point(self, x: Tensor, loss: float, grads: list[Tensor | None]) -> Point:
         """Join and average this rank's gradients."""
-        users = self.ranks.totals([grad is not None for grad in grads])
-        gradient = self.ranks.mean(self.flat.join(grads).detach())
-        return Point(x, loss, gradient, self.flat.mask([count > 0 for count in users]), box=self.box)
+        gradient, is_used = mean_gradient(self.flat, self.ranks, grads)
+        return Point(x, loss, gradient, self.flat.mask(is_used), box=self.box)
 
     def run(self, x: Tensor, consume: Consume | None = None) -> tuple[Tensor, float]:
         """Call the closure at x. Returns x as the parameters hold it, and the mean loss of the ranks.

@@ -62,6 +62,10 @@ class Point(Generic[Curvature]):
         """Free the model's memory, so that two are never held at once."""
         self.known_curvature = None
 
+    def uses_parameter_at(self, offset: int) -> bool:
+        """Whether the loss uses the parameter that starts at this place of the vector."""
+        return self.mask is None or bool(self.mask[offset : offset + 1].any())
+
     def masked(self, vector: Tensor) -> Tensor:
         return vector if self.mask is None else vector * self.mask
 

@@ -162,11 +162,9 @@ class LevenbergMarquardt(LeastSquaresMethod):
 
     def _next_point(self, evaluator: Evaluator, point: ModelPoint) -> Point | Status:
         outcome = super()._next_point(evaluator, point)
-        return (
-            going_on_after_plateau(self._records[Evidence], point, outcome)
-            if self._chooses_decay
-            else outcome
-        )
+        if not self._chooses_decay:
+            return outcome
+        return going_on_after_plateau(self._records[Evidence], point, outcome)
 
     @property
     def _chooses_decay(self) -> bool:

@@ -17,7 +17,7 @@ from nnopt.core.libraries import (
     refuse_accelerate_accumulation,
     refuse_lightning_accumulation,
 )
-from nnopt.core.objective import Objective
+from nnopt.core.objective import Objective, mean_gradient
 from nnopt.core.options import Check, flag, integer, nonnegative, one_of, optional, options_of
 from nnopt.core.point import Point
 from nnopt.core.precision import Precision
@@ -234,10 +234,8 @@ def _own_gradients(params: list[Tensor]) -> dict[Tensor, Tensor]:
 def _mean_gradients(flat: FlatView, ranks: Ranks) -> dict[Tensor, Tensor]:
     """Over the ranks, which also take the first one's weights, as they do with a closure."""
     flat.write(ranks.adopt_first(flat.read()))
-    gradients = [param.grad for param in flat.params]
-    users = ranks.totals([gradient is not None for gradient in gradients])
-    means = flat.split(ranks.mean(flat.join(gradients)))
-    return {param: mean for param, mean, count in zip(flat.params, means, users) if count}
+    gradient, is_used = mean_gradient(flat, ranks, [param.grad for param in flat.params])
+    return {param: piece for param, piece, used in zip(flat.params, flat.split(gradient), is_used) if used}
 
 
 def _closure_gradients(objective: Objective, point: Point, snapshot: Snapshot) -> dict[Tensor, Tensor]:
@@ -249,5 +247,5 @@ def _closure_gradients(objective: Objective, point: Point, snapshot: Snapshot) -
     return {
         param: piece
         for param, piece, start in zip(flat.params, pieces, flat.offsets)
-        if snapshot.x is not None or point.mask is None or point.mask[start : start + 1].any()
+        if snapshot.x is not None or point.uses_parameter_at(start)
     }

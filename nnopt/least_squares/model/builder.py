@@ -67,11 +67,11 @@ class ModelBuilder:
                     self._outer_scales[len(self._term_shapes)] = term.scale
                 self._term_shapes.append(term.scale.shape)
                 if jacobian.graph.penalised is not None:
-                    self._add_penalty(jacobian.graph.penalised, jacobian.graph.term)
+                    self._add_penalty(jacobian.graph.penalised, term)
                 elif jacobian.graph.parameters:
                     self._add_rows(jacobian)
                     if self._tally is not None:
-                        self._tally.add(jacobian.graph.term)
+                        self._tally.add(term)
 
     def _add_penalty(self, index: int, term: Term) -> None:
         if self._penalty is None:

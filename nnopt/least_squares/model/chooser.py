@@ -1,4 +1,4 @@
-"""Decide which solver each model gets. No other code asks which kind a model has.
+"""Decide which solver each model gets. Outside this folder, no code asks which kind a model has.
 
 `plan` decides from the shapes and the budget, and `choice` keeps the score between a sketch and conjugate gradients.
 This module asks both, and tells them how each step went.

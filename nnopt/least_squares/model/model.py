@@ -25,7 +25,7 @@ class Rows(NamedTuple):
 class GaussNewtonModel:
     solver: Solver
     solver_name: str
-    """The plan's. Only the `SolverChooser` reads it."""
+    """The plan's. Only `chooser` reads it."""
     rows: Rows
     residuals: int
     """Their number, on all ranks."""
