@@ -20,7 +20,7 @@ from nnopt.runner.problems.text import standard_library
 MODEL = "distilbert/distilgpt2"
 STEPS, BATCH, TOKENS, TEST_BATCHES = 25, 4, 64, 8
 CHARACTERS = 300_000
-RATES = (3e-5, 1e-4, 3e-4)
+RATES = (3e-5, 1e-4, 3e-4, 1e-3)
 
 
 class Run(NamedTuple):
