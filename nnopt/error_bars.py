@@ -17,12 +17,12 @@ from nnopt.core.point import Point
 from nnopt.core.ranks import Ranks
 from nnopt.core.refusal import Refusal
 from nnopt.core.warning import warn_user
-from nnopt.least_squares.jacobian.kinds import jacobians_of
+from nnopt.least_squares.chooser import jacobians_of
 from nnopt.least_squares.loss.objective import ResidualCaller, ResidualObjective
 from nnopt.least_squares.loss.reading import reading_mode
 from nnopt.least_squares.loss.tally import Tally
 from nnopt.least_squares.loss.terms import CONVEX, CROSS_ENTROPY, RESCALED, ROBUST, SQUARES, Loss
-from nnopt.least_squares.solvers.triangular import qr_triangle
+from nnopt.least_squares.solvers.qr import triangle_with
 
 _MATRICES = 8  # the triangle, a block of rows, their factorisation, the singular vectors and the result
 _ROUNDING_MARGIN = 10  # times the rounding of J, below which a singular value counts as zero
@@ -120,7 +120,7 @@ def _covariance(objective: ResidualObjective, absolute_sigma: bool, memory_budge
 def _linearized(objective: ResidualObjective, x: Tensor, memory_budget: float) -> Point[_Fit]:
     """Its "gradient" is the sum of each column, which only shows whether all of them are finite."""
     flat, tally = objective.flat, Tally()
-    triangle = torch.zeros(flat.size, flat.size, dtype=torch.float64, device=flat.device)
+    triangle = torch.zeros(flat.size, flat.size + 1, dtype=torch.float64, device=flat.device)
 
     def add(loss: Loss) -> None:
         nonlocal triangle
@@ -128,10 +128,10 @@ def _linearized(objective: ResidualObjective, x: Tensor, memory_budget: float) -
             for jacobian in jacobians_of(loss, flat):
                 tally.add(jacobian.graph.term)
                 for block in jacobian.blocks(torch.float64, memory_budget, streaming=True):
-                    for rows in block.augmented():
-                        triangle = qr_triangle(triangle, rows[:, :-1])
+                    triangle = triangle_with(triangle, block)
 
     x, loss = objective.run(x, add)
+    triangle = triangle[: flat.size, : flat.size]  # without the residuals' column
     return Point(x, loss, triangle.sum(0), known_curvature=_Fit(triangle, tally))
 
 
@@ -160,8 +160,7 @@ def _refuse_without_agreed_covariance(tally: Tally, absolute_sigma: bool, weight
 def _root_of_hessian(objective: ResidualObjective) -> Tensor:
     """For a likelihood with concave parts, whose curvature LM only bounds from above."""
     point = Hessian.examine(objective, objective.start, "matrix", "autograd")
-    point.mask = None
-    matrix = point.curvature.dense(point).double()
+    matrix = point.curvature.dense(Point(point.x, point.loss)).double()  # over all weights, used or not
     units = matrix.diagonal().abs().sqrt()
     values, vectors = torch.linalg.eigh((matrix / units / units[:, None]).nan_to_num_(0))
     return values.clamp_min_(0).sqrt_()[:, None] * vectors.T * units

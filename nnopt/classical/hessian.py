@@ -1,5 +1,6 @@
 """Second derivatives of a closure's loss: by differentiating the gradient, or by differences of gradients."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,7 +23,7 @@ from nnopt.core.records import Record
 from nnopt.core.refusal import Refusal
 
 SOURCES = ("autograd", "differences")
-_DIAGONAL_ELEMENTS = 2**22  # of the rows that are made at a time, when only the diagonal is kept
+_DIAGONAL_ELEMENTS = 2**22  # when only the diagonal is kept, rows are made this many elements at a time
 _LOOSEST_SOLVE = 0.3  # the relative residual that ends a solve far from the minimum
 _NO_SECOND_DERIVATIVE = (
     'an operation of this model has no second derivative ({}); pass hessian="differences" to Newton or '
@@ -72,7 +73,7 @@ class _GradientGraph:
 
 
 class Hessian:
-    """At one point. ``form`` says what is wanted: the ``"matrix"``, its ``"diagonal"``, or ``"products"``.
+    """The Hessian at one point. ``form`` says what is wanted: the ``"matrix"``, its ``"diagonal"``, or ``"products"``.
 
     Products by autograd are valid only until the parameters move.
     """
@@ -93,8 +94,7 @@ class Hessian:
             point = objective.point(*objective.run(x, hessian._consume), hessian._grads)
             if form != "products":
                 hessian._average_over_ranks()
-        point.known_curvature = hessian
-        return point
+        return dataclasses.replace(point, known_curvature=hessian)
 
     def _average_over_ranks(self) -> None:
         if self._dense is None:  # this rank's loss has no graph
@@ -158,7 +158,7 @@ class HessianEvaluator(CurvatureEvaluator):
 
 
 def require_room_for_matrix(flat: FlatView, options: Group, name: str) -> None:
-    """The matrix, its symmetric part, a factorisation and its workspace."""
+    """The memory for the matrix, its symmetric part, a factorisation and its workspace."""
     needed = 5 * flat.size**2 * flat.dtype.itemsize
     what = f"{name} with a dense Hessian of {flat.size:,} parameters"
     require_memory(needed, options["memory_budget"], what, 'pass solver="cg", which is matrix-free')

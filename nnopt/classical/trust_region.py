@@ -27,9 +27,10 @@ from nnopt.core.status import Status
 from nnopt.core.stopping import Rejection, StoppingRule, is_stationary, why_no_step
 from nnopt.line_search.line import Trial, is_real, noise, rise
 
-_LARGEST_EXACT = 200  # weights; beyond them the Hessian and its eigenvectors cost more than they save
+_LARGEST_EXACT = 200  # with more weights, the Hessian and its eigenvectors cost more than they save
 _MOST_TRIES = 60  # each shrinks the radius to a quarter, so these span more than float64's digits
-_LEAST_RESTART = 1e-3  # of the first radius: one that a solved problem left tiny must not hold back the next
+# A new problem starts with at least this share of the first radius, however tiny the last one left it.
+_LEAST_RESTART = 1e-3
 # The gain ratios of Nocedal and Wright's algorithm 4.1.
 _ACCEPTED_RATIO, _POOR_RATIO, _GOOD_RATIO = 0.1, 0.25, 0.75
 _MOST_SECULAR_ITERATIONS, _SECULAR_TOLERANCE = 100, 1e-10  # Newton's method needs fewer than ten
@@ -181,7 +182,7 @@ class TrustRegionNewton(ClosureMethod):
         self, objective: Objective, point: Point[Hessian], radius: float, has_moved: bool
     ) -> ModelStep:
         if has_moved and point.curvature.holds_graph:
-            point.known_curvature = self._evaluator(objective).examine(point.x).curvature
+            point = self._evaluator(objective).examine(point.x)
         tolerance = self._records[Forcing].tolerance_at(point)
         return cg_step(point, tolerance, self._options["max_cg_iter"], radius)
 

@@ -37,7 +37,7 @@ class _Path:
 
     def __init__(self, start: Tensor) -> None:
         self.first_loss = math.nan
-        """The closure's own."""
+        """The closure's own loss, without any weight decay."""
         self.last: Point = Point(start, math.nan)
         self.last_with_gradient = self.last
 
@@ -49,7 +49,7 @@ class _Path:
 
 
 class ClosureMethod(JointMethod, SeesGradScaler):
-    """All state sits under the first parameter."""
+    """An optimizer that calls a closure. All its state sits under the first parameter."""
 
     _checks: ClassVar[Mapping[str, Check]] = {
         "lr": nonnegative,
@@ -68,14 +68,6 @@ class ClosureMethod(JointMethod, SeesGradScaler):
     def _iterate(self, objective: Objective, point: Point) -> Point | Status:
         """The next accepted point, or why there is none."""
         raise NotImplementedError
-
-    def _next_point(self, evaluator: Evaluator, point: Point) -> Point | Status:
-        """`_iterate`, for a method that needs the step's evaluator."""
-        return self._iterate(evaluator.objective, point)
-
-    def _with_adapted_loss(self, objective: Objective, point: Point) -> Point:
-        """Before each iteration, a method may change what it minimises. Returns the point with that loss."""
-        return point
 
     def _evaluator(self, objective: Objective) -> Evaluator:
         return Evaluator(objective)
@@ -137,7 +129,7 @@ class ClosureMethod(JointMethod, SeesGradScaler):
             self._resume(stopping.progress, point)
 
         iterations = self._options.get("max_iter", 1) if self._options["lr"] else 0
-        for _ in range(iterations):
+        while self.stats["iterations"] < iterations:
             if status is Status.RUNNING and not evaluator.is_complete(point):
                 point = path.visit(objective.examine_with_fallbacks(evaluator.examine, point.x))
                 status = stopping.status_at(point)
@@ -147,9 +139,11 @@ class ClosureMethod(JointMethod, SeesGradScaler):
                 return Status.STALLED
 
             objective.begin_trials(point.loss)
-            point = path.visit(self._with_adapted_loss(objective, point))
-            outcome = self._next_point(evaluator, point)
-            point.release_curvature()
+            point = path.visit(evaluator.with_adapted_loss(point, stopping))
+            outcome = self._iterate(objective, point)
+            point = path.visit(point.without_curvature())  # so that two models are never held at once
+            if evaluator.asks_to_repeat(point, outcome, stopping):
+                continue
             if isinstance(outcome, Status):
                 objective.raise_if_no_trial_succeeded()
                 return stopping.status_without_step(point, outcome)

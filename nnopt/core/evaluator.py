@@ -10,6 +10,8 @@ from nnopt.core.autograd.derivatives import open_graphs
 from nnopt.core.closure.hooks import without_clipping
 from nnopt.core.objective import Objective
 from nnopt.core.point import Point
+from nnopt.core.status import Status
+from nnopt.core.stopping import StoppingRule
 
 
 class Evaluator:
@@ -26,13 +28,24 @@ class Evaluator:
         """Whether an iteration can start from this point, which the last one accepted, without examining it."""
         return True
 
+    def with_adapted_loss(self, point: Point, stopping: StoppingRule) -> Point:
+        """Before each iteration, it may change what is minimised. Returns the point with that loss."""
+        return point
+
+    def asks_to_repeat(self, start: Point, outcome: Point | Status, stopping: StoppingRule) -> bool:
+        """Whether to discard an iteration's outcome, and examine its start again.
+
+        An evaluator whose model was only approximate asks for this, so that an approximation never ends a run.
+        """
+        return False
+
     def closure_mode(self) -> AbstractContextManager[Any]:
         """The context in which the whole step runs."""
         return nullcontext()
 
 
 class CurvatureEvaluator(Evaluator):
-    """The base of those that also find `Point.curvature`, from the closure's graph."""
+    """The base of the evaluators that also find `Point.curvature`, from the closure's graph."""
 
     def is_complete(self, point: Point) -> bool:
         return point.known_curvature is not None

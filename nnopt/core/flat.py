@@ -1,7 +1,7 @@
 """All trainable parameters as one real vector."""
 
 import math
-import sys
+import weakref
 from collections.abc import Sequence
 from functools import reduce
 from itertools import accumulate
@@ -13,17 +13,17 @@ from torch import Tensor
 from nnopt.core.libraries import refuse_sharded
 from nnopt.core.refusal import Refusal
 
-_LARGEST_STAGED = 100_000  # weights; for fewer, making the views of a vector costs more than a copy
+_LARGEST_STAGED = 100_000  # for fewer weights, making the views of a vector costs more than a copy
 _SAFE_NORMS = (1e-15, 1e15)  # between these, the squares neither underflow nor overflow in float32
 
-_LONG = 2**23  # numbers; the allocator reuses the memory of shorter vectors
+_LONG = 2**23  # the allocator itself reuses the memory of vectors with fewer elements
 
 _GOLDEN_ANGLE = 2.3999632  # its multiples never repeat, and spread most evenly
 _SCRAMBLING = 1e3  # a second sine, of a large multiple, hides the smoothness of the first
 
 
 class FlatView:
-    """A complex parameter counts as real pairs. The vector has the widest dtype, and at least float32.
+    """The parameters as one vector, in their widest dtype and at least float32. A complex one counts as real pairs.
 
     Use it under ``no_grad``.
     """
@@ -47,9 +47,7 @@ class FlatView:
         self._uniform = (
             not self._rounds and len(self.devices) == 1 and not any(p.is_complex() for p in params)
         )
-        self._arrays = [
-            np.empty(0, np.uint8)
-        ]  # the first is never lent, and shows what an unused one looks like
+        self._free_arrays: list[np.ndarray] = []
         self._staging = None
         if self._uniform and self.size < _LARGEST_STAGED:
             buffer = torch.empty(self.size, dtype=self.dtype, device=self.device)
@@ -69,15 +67,14 @@ class FlatView:
         return torch.cat(pieces, out=self.new_vector())
 
     def new_vector(self) -> Tensor:
-        """Uninitialised. Touching new memory costs far more than a pass over it, so long vectors are recycled."""
+        """An uninitialised vector. Long ones are recycled, since touching new memory costs far more than a pass."""
         if self.size < _LONG or self.device.type != "cpu":
             return torch.empty(self.size, dtype=self.dtype, device=self.device)
-        # A tensor refers to its array for as long as it, or any view of it, lives.
-        references = list(map(sys.getrefcount, self._arrays))
-        if references.count(references[0]) > 1:
-            array = self._arrays[references.index(references[0], 1)]
-        else:
-            self._arrays.append(array := np.empty(self.size * self.dtype.itemsize, np.uint8))
+        free = self._free_arrays
+        memory = free.pop() if free else np.empty(self.size * self.dtype.itemsize, np.uint8)
+        # A tensor refers to its array for as long as it, or any view of it, lives. Then the memory is free again.
+        array = memory.view()
+        weakref.finalize(array, free.append, memory)
         return torch.from_numpy(array).view(self.dtype)
 
     def difference(self, a: Tensor, b: Tensor) -> Tensor:
@@ -95,7 +92,7 @@ class FlatView:
         return self.join(self.params)
 
     def write(self, x: Tensor) -> Tensor:
-        """Returns what the parameters now hold, which is x rounded if they are narrower."""
+        """Copy x into the parameters. Returns what they then hold, which is x rounded if they are narrower."""
         if self._staging is None:
             pieces = self.split(x)
         else:

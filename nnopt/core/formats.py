@@ -24,7 +24,7 @@ class UnreadableFormat(ValueError):
 @dataclass(frozen=True)
 class Format:
     migrations: tuple[Migration, ...] = ()
-    """The first takes version 1 to version 2, and so on."""
+    """The first migration takes version 1 to version 2, and so on."""
 
     @property
     def version(self) -> int:

@@ -23,7 +23,7 @@ Closure = Callable[[], Any]
 
 
 class JointMethod(Method):
-    """Most options are global, so the groups must agree on them.
+    """An optimizer whose options are mostly global, so that the groups must agree on them.
 
     Attributes:
         status: how the last step ended.
@@ -33,7 +33,6 @@ class JointMethod(Method):
     _group_options: ClassVar[frozenset[str]] = frozenset()
     """The options in which groups may differ."""
     _caller_class: ClassVar[type[Caller]] = Caller
-    _objective_class: ClassVar[type[Objective]] = Objective
     _process_group: Any = None
     _constructed = False
 
@@ -62,9 +61,12 @@ class JointMethod(Method):
         caller = self._caller_class(closure, flat, self._closure_cache, params)
         options = self._options
         box = box_of(self.param_groups, flat) if "bounds" in self._group_options else None
-        return self._objective_class(
+        return self._objective_class()(
             caller, flat, ranks, options.get("max_eval"), options.get("maximize", False), box
         )
+
+    def _objective_class(self) -> type[Objective]:
+        return Objective
 
     def _count_iterations(self) -> None:
         count = self._memory.get(ITERATION_COUNT, 0)
@@ -77,7 +79,7 @@ class JointMethod(Method):
         return self._view[1]
 
     def zero_grad(self, set_to_none: bool = True) -> None:
-        """Closures call it at each trial, and torch's bookkeeping for profilers costs as much as a small layer."""
+        """Reset the gradients, without torch's bookkeeping for profilers, which costs as much as a small layer."""
         if not set_to_none or torch.compiler.is_compiling():
             return super().zero_grad(set_to_none)
         for group in self.param_groups:

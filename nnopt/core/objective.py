@@ -33,7 +33,7 @@ def mean_gradient(flat: FlatView, ranks: Ranks, grads: list[Tensor | None]) -> t
 
 
 class Objective:
-    """Every call of the closure goes through `run`, which counts it and replays the random numbers.
+    """The closure as a function of x. Every call goes through `run`, which counts it and replays the random numbers.
 
     Use it as a context. It is always minimised: with ``maximize``, it is the negative of the closure's loss.
     """
@@ -51,6 +51,8 @@ class Objective:
         self.box = box
         self.sign = -1 if maximize else 1
         self.evaluations = 0
+        self.moves = 0
+        """How often the parameters have been written. Each time invalidates the graphs that were made before."""
         self.counts_statistics = True
         self.start_is_trial = False
         """Whether the last step went there without calling the closure."""
@@ -86,11 +88,12 @@ class Objective:
         return math.inf if self._max_eval is None else self._max_eval - self.evaluations
 
     def move(self, x: Tensor) -> Tensor:
-        """Whatever a method asks for, the weights stay in the box."""
+        """Put x into the parameters. Whatever a method asks for, the weights stay in the box."""
         if x is not self._held:
             x = x if self.box is None else self.box.nearest(x)
             self._held = None  # in case the writing is interrupted
             self._held = self.flat.write(x)
+            self.moves += 1
             torch.clear_autocast_cache()  # an autocast block around the step would go on using the old weights
         return self._held
 
@@ -122,9 +125,10 @@ class Objective:
 
     def _evaluate(self, x: Tensor) -> Point:
         x, loss = self.run(x)
-        point = self.point(x, loss, [param.grad for param in self.flat.params])
+        grads = [param.grad for param in self.flat.params]
         if self.sign < 0:
-            point.gradient.neg_()
+            grads = [None if grad is None else -grad for grad in grads]
+        point = self.point(x, loss, grads)
         self._gradient_of = point.gradient
         return point
 
@@ -138,14 +142,14 @@ class Objective:
         return point
 
     def _from_inside(self, examine: Callable[[Tensor], AnyPoint], point: AnyPoint) -> AnyPoint:
-        """At a bound a slope may be infinite, as that of a root. The one just inside stands in for it."""
+        """Replace an infinite slope at a bound, as that of a root, by the slope just inside."""
         if self.box is None or not self.box.count_active(point.x):
             return point
         inside = examine(self.box.just_inside(point.x, self.flat.eps))
         return dataclasses.replace(inside, x=point.x, loss=point.loss) if inside.finite else point
 
     def _with_zero_times_infinity(self, examine: Callable[[Tensor], AnyPoint], point: AnyPoint) -> AnyPoint:
-        """Takes it as 0. If that helps, it holds for the rest of the step."""
+        """Take a derivative of 0 · ∞ as 0. If that helps, it holds for the rest of the step."""
         if self._zeroing is not None:
             return point
         self._zeroing = ZeroTimesInfinity()
@@ -192,7 +196,7 @@ class Objective:
         return x, loss
 
     def _local_loss(self, consume: Consume | None) -> float:
-        """NaN at a trial point that is outside the loss's domain."""
+        """This rank's loss. It is NaN at a trial point that is outside the loss's domain."""
         try:
             if consume is None or self.sign > 0:
                 return self.sign * self.caller.loss(consume)

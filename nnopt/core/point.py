@@ -1,9 +1,10 @@
 """What a closure method knows at one value of the weights."""
 
+import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Generic, TypeVar
+from typing import Final, Generic, TypeVar
 
 from torch import Tensor
 
@@ -15,18 +16,18 @@ Curvature = TypeVar("Curvature")
 
 @dataclass(eq=False)
 class Point(Generic[Curvature]):
-    """Its tensors are never changed in place."""
+    """A value: neither its fields nor its tensors change once it is made."""
 
-    x: Tensor
-    loss: float
-    known_gradient: Tensor | None = None
-    mask: Tensor | None = None
-    """Zero for parameters that the loss does not use here, which must stay put. None if it uses all."""
+    x: Final[Tensor]
+    loss: Final[float]
+    known_gradient: Final[Tensor | None] = None
+    mask: Final[Tensor | None] = None
+    """It is 0 for the weights that the loss does not use here, which must stay put. None stands for ones."""
     known_curvature: Curvature | None = None
     """A second-order method's model at this point: a Hessian, or a Gauss-Newton model."""
-    is_significant: bool = True
-    """False if the step to it predicted less than rounding, so that a lower loss is no sign of progress."""
-    box: Box | None = None
+    is_significant: Final[bool] = True
+    """Whether the step to it predicted more than rounding. Otherwise a lower loss is no sign of progress."""
+    box: Final[Box | None] = None
 
     @property
     def gradient(self) -> Tensor:
@@ -44,7 +45,7 @@ class Point(Generic[Curvature]):
 
     @cached_property
     def is_bound(self) -> Tensor:
-        """Where a bound holds a weight against its gradient. It needs a box."""
+        """For each weight, whether a bound holds it against its gradient. The point must have a box."""
         assert self.box is not None
         return self.box.binds(self.x, self.gradient)
 
@@ -58,9 +59,13 @@ class Point(Generic[Curvature]):
             return math.isfinite(self.loss)
         return math.isfinite(self.gradient_norm if self.box is None else norm(self.gradient))
 
-    def release_curvature(self) -> None:
-        """Free the model's memory, so that two are never held at once."""
-        self.known_curvature = None
+    def without_curvature(self) -> "Point[Curvature]":
+        """The same point without its model, whose memory is freed once nothing else holds it."""
+        if self.known_curvature is None:
+            return self
+        bare = copy.copy(self)  # which keeps the cached properties
+        vars(bare)["known_curvature"] = None
+        return bare
 
     def uses_parameter_at(self, offset: int) -> bool:
         """Whether the loss uses the parameter that starts at this place of the vector."""

@@ -1,4 +1,6 @@
 """Gauss-Newton and Levenberg-Marquardt. An iteration flows through the folders in this order:
 
-loss → jacobian → model → solvers → step
+loss → jacobian → solvers → model → step
+
+`base` has the loop, and `chooser` picks the kind of Jacobian, the solver and the way to find a step.
 """

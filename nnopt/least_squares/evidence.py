@@ -16,12 +16,16 @@ from torch import Tensor
 
 from nnopt.core.point import Point
 from nnopt.core.status import Status
+from nnopt.core.stopping import StoppingRule
+from nnopt.least_squares.linearizer import Linearizer
 from nnopt.least_squares.loss.tally import Tally
-from nnopt.least_squares.loss.weight_decay import Evidence, WeightDecay
-from nnopt.least_squares.model.linearizer import ModelPoint
+from nnopt.least_squares.model.model import ModelPoint
 from nnopt.least_squares.solvers.interface import Penalty, Solver
+from nnopt.least_squares.weight_decay import DecayedObjective, Evidence, WeightDecay
 
-_FIRST_SHARE = 1e-2  # of the first s²; it lets the fit take shape before the decay can flatten it
+_FIRST_SHARE = (
+    1e-2  # α starts at this share of s², so that the fit takes shape before the decay can flatten it
+)
 # On a network's first plateau the data look like noise, and the decay that suits noise would keep it there. So α does
 # not rise until the loss has fallen to a share of what the first iteration left, or the wait has been long.
 _SHARE_OFF_PLATEAU, _LONGEST_WAIT = 0.95, 40
@@ -30,13 +34,35 @@ _SETTLED_FIT = 1e-7  # a relative change of ‖r‖² that is too slight even fo
 _FALL_POWER, _MOST_FALL = 0.125, 10
 _MOST_SHIFTS = 3
 _SETTLED = 0.02  # a smaller relative change is not made, so that a run can end
-_LEAST_FREEDOM = 0.01  # of the residuals' number: m − γ stays above this, where an estimate of γ may exceed m
+_LEAST_FREEDOM = 0.01  # m − γ stays above this share of m, since an estimate of γ may exceed m
 
 
-def with_adapted_decay(point: ModelPoint, decay: WeightDecay) -> ModelPoint:
+class EvidenceLinearizer(Linearizer):
+    """A linearizer that also chooses the weight decay before each iteration."""
+
+    objective: DecayedObjective
+    _keeps_tally = True
+
+    def with_adapted_loss(self, point: ModelPoint, stopping: StoppingRule) -> ModelPoint:
+        adapted = _with_adapted_decay(point, self.objective.decay)
+        stopping.progress.least_loss += adapted.loss - point.loss
+        return adapted
+
+    def asks_to_repeat(self, start: Point, outcome: Point | Status, stopping: StoppingRule) -> bool:
+        """If the fit ends on what looked like a plateau, α may rise at last, and the run goes on from there."""
+        if super().asks_to_repeat(start, outcome, stopping):
+            return True
+        evidence = self.objective.decay.evidence
+        if evidence.is_waiting and (isinstance(outcome, Status) or not outcome.is_significant):
+            evidence.is_waiting = False
+            return True
+        return False
+
+
+def _with_adapted_decay(point: ModelPoint, decay: WeightDecay) -> ModelPoint:
     """Choose α from this point's model. That makes a new loss; returns the point with that loss and its model."""
     model = point.curvature
-    if model.tally is None or (parameters := effective_parameters(model.solver)) is None:
+    if model.tally is None or (parameters := _effective_parameters(model.solver)) is None:
         return point
     before, old_diagonal = decay.at(point.x), decay.diagonal
     _update(decay, point.x, point.mask, model.tally, min(parameters, model.weights))
@@ -50,17 +76,9 @@ def with_adapted_decay(point: ModelPoint, decay: WeightDecay) -> ModelPoint:
     )
 
 
-def going_on_after_plateau(evidence: Evidence, point: Point, outcome: Point | Status) -> Point | Status:
-    """If the fit has ended on what looked like a plateau, α may now rise, and the run goes on from there."""
-    if evidence.is_waiting and (isinstance(outcome, Status) or not outcome.is_significant):
-        evidence.is_waiting = False
-        return Point(point.x, point.loss) if isinstance(outcome, Status) else outcome
-    return outcome
-
-
-def effective_parameters(solver: Solver) -> float | None:
-    """γ. A shift at the level of rounding keeps it defined where there is no decay."""
-    if not (0 < solver.trace < math.inf and solver.can_solve):
+def _effective_parameters(solver: Solver) -> float | None:
+    """γ, or None if it cannot be found. A shift at the level of rounding keeps it defined where there is no decay."""
+    if not 0 < solver.trace < math.inf:
         return None
     shift = torch.finfo(solver.gradient.dtype).eps * solver.trace
     for _ in range(_MOST_SHIFTS):
@@ -73,7 +91,7 @@ def effective_parameters(solver: Solver) -> float | None:
 def _update(
     decay: WeightDecay, x: Tensor, mask: Tensor | None, tally: Tally, effective_parameters: float
 ) -> None:
-    """The weights without ``"auto"`` are taken to be determined by the data."""
+    """Move α towards γ·s²/‖w‖². The weights without ``"auto"`` are taken to be determined by the data."""
     evidence = decay.evidence
     evidence.effective_parameters = effective_parameters
     used = torch.ones_like(x) if mask is None else mask

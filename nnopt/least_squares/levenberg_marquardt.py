@@ -17,31 +17,25 @@ the book's algorithm 4.1:
 It departs from the book in three ways. Any step that does not raise the loss is accepted. A gain ratio counts as good
 from ½, not ¾. And a corrected step is still measured against the prediction for the straight one.
 
-The loop is `LevenbergMarquardt._step_from`. The solve and the rules for λ are its strategy, in `step/damped`.
+The loop is in `base`. The solve and the rules for λ are its strategy, in `step/damped`.
 """
 
-import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from torch import Tensor
 
 from nnopt.core.closure_method import Closure
-from nnopt.core.evaluator import Evaluator
-from nnopt.core.flat import norm
 from nnopt.core.memory import DEFAULT_BUDGET
 from nnopt.core.objective import Objective
 from nnopt.core.options import Check, checked, flag, integer, one_of, optional, options_of, positive
-from nnopt.core.point import Point
-from nnopt.core.status import Status
-from nnopt.core.stopping import Progress, Rejection
 from nnopt.core.warning import warn_user
-from nnopt.least_squares.base import LeastSquaresMethod, Step
-from nnopt.least_squares.evidence import going_on_after_plateau, with_adapted_decay
+from nnopt.least_squares.base import LeastSquaresMethod
+from nnopt.least_squares.evidence import EvidenceLinearizer
+from nnopt.least_squares.linearizer import Linearizer
 from nnopt.least_squares.loss.objective import ResidualObjective
-from nnopt.least_squares.loss.weight_decay import Evidence, WeightDecay, decay_option
-from nnopt.least_squares.model.linearizer import Linearizer, ModelPoint
-from nnopt.least_squares.step.strategies import strategy_for
+from nnopt.least_squares.step.damping import Damping
+from nnopt.least_squares.weight_decay import DecayedObjective, Evidence, WeightDecay, decay_option
 from nnopt.line_search.registry import search_option
 
 _LEFTOVER_LR = 0.1  # the rates of first-order methods, and the defaults of libraries, are this or less
@@ -89,7 +83,7 @@ class LevenbergMarquardt(LeastSquaresMethod):
         "line_search_fn": search_option,
     }
     _group_options = frozenset({"bounds", "weight_decay"})
-    _sketches_unasked = True
+    _has_trust_region = True
     _unused_arguments = ("history_size", "line_search_fn")
 
     def __init__(
@@ -122,59 +116,26 @@ class LevenbergMarquardt(LeastSquaresMethod):
                 "each; if the value is left over from another optimizer, pass lr=1",
             )
 
+    def _objective_class(self) -> type[ResidualObjective]:
+        has_decay = any(group.get("weight_decay") for group in self.param_groups)
+        return DecayedObjective if has_decay else ResidualObjective
+
     def _begin(self, closure: Closure | None) -> Objective:
         objective = super()._begin(closure)
-        assert isinstance(objective, ResidualObjective)
-        if any(group.get("weight_decay") for group in self.param_groups):
-            objective.weight_decay = WeightDecay(self.param_groups, objective.flat, self._records[Evidence])
+        if isinstance(objective, DecayedObjective):
+            objective.decay = WeightDecay(self.param_groups, objective.flat, self._records[Evidence])
         return objective
 
-    def _step_from(self, linearizer: Linearizer, point: ModelPoint) -> Step | Status:
-        """Try the strategy's steps until one does not raise the loss."""
-        trace = point.curvature.solver.trace
-        if not 0 < trace < math.inf:
-            return Status.STALLED if trace == 0 else Status.NON_FINITE
-
-        objective, strategy = linearizer.objective, strategy_for(self._options, self._records)
-        for proposal in strategy.proposals(objective, point):
-            trial = strategy.trial(objective, point, proposal)
-            decrease = point.loss - trial.loss
-            if 0 <= decrease < math.inf:
-                strategy.step_accepted(point, proposal, trial)
-                report = proposal.factorization.report
-                self.stats.update(report.stats(), gain_ratio=proposal.gain_ratio(decrease))
-                return Step(Point(trial.x, trial.loss, is_significant=proposal.is_significant), report)
-
-            length = float(self._options["lr"]) * norm(proposal.step)
-            strategy.step_rejected(objective, Rejection(length, proposal.predicted_decrease, -decrease))
-            del proposal  # to make room for the next factorisation
-            if not linearizer.restore_after_trial(point):
-                return Status.NON_FINITE
-        return strategy.status
-
-    def _with_adapted_loss(self, objective: Objective, point: ModelPoint) -> ModelPoint:
-        assert isinstance(objective, ResidualObjective)
-        if objective.weight_decay is None or not self._chooses_decay:
-            return point
-        adapted = with_adapted_decay(point, objective.weight_decay)
-        self._records[Progress].least_loss += adapted.loss - point.loss
-        return adapted
-
-    def _next_point(self, evaluator: Evaluator, point: ModelPoint) -> Point | Status:
-        outcome = super()._next_point(evaluator, point)
-        if not self._chooses_decay:
-            return outcome
-        return going_on_after_plateau(self._records[Evidence], point, outcome)
+    def _linearizer_class(self) -> type[Linearizer]:
+        return EvidenceLinearizer if self._chooses_decay else Linearizer
 
     @property
     def _chooses_decay(self) -> bool:
         return any(group.get("weight_decay") == "auto" for group in self.param_groups)
 
-    def _note_new_loss(self, point: Point) -> None:
-        strategy_for(self._options, self._records).note_new_loss(point)
-
     def _more_stats(self) -> dict[str, float]:
-        stats = strategy_for(self._options, self._records).stats()
+        last = self._records[Damping].last
+        stats = {"damping": float(self._options["damping"]) if last is None else last}
         if self._chooses_decay:
             evidence = self._records[Evidence]
             stats.update(weight_decay=evidence.decay, effective_parameters=evidence.effective_parameters)

@@ -16,11 +16,11 @@ from nnopt.line_search.line import LineSearch
 from nnopt.line_search.ray import Ray, Retreat
 from nnopt.line_search.registry import search_of, search_option
 
-_LEAST_RELATIVE_STEP = 1e-3  # of ‖x‖: a step that even float32 and a flat loss will show
+_LEAST_RELATIVE_STEP = 1e-3  # even float32 and a flat loss will show a step of this share of ‖x‖
 
 
 class LineSearchMethod(ClosureMethod):
-    """A subclass writes `_direction`. One with a memory also writes `_learn` and `_forget`."""
+    """A method that searches along its `_direction`. One with a memory also writes `_learn` and `_forget`."""
 
     _checks: ClassVar[Mapping[str, Check]] = {**ClosureMethod._checks, "line_search_fn": search_option}
 
@@ -55,12 +55,9 @@ class LineSearchMethod(ClosureMethod):
             return ray.plain_step(lr)
         if not ray.descends:
             return ray.why_no_descent()
-        first_step = lr * self._first_trial(ray.start, ray.direction, ray.slope)
-        retreat = self._records[Retreat]
-        outcome = ray.search(rule, min(first_step, ray.longest_first_step(retreat)), retreat)
-        if outcome is Status.STALLED:
-            retreat.stalled_loss = ray.start.loss
-        return outcome
+        return ray.search(
+            rule, lr * self._first_trial(ray.start, ray.direction, ray.slope), self._records[Retreat]
+        )
 
     def _line_search(self) -> LineSearch | None:
         for group in self.param_groups:  # the user may have put an object there

@@ -27,7 +27,7 @@ class Retreat(Record):
     factor: float = 1.0
     """Multiplies the first trial of the next search."""
     stalled_loss: float | None = None
-    """At which a search last found only rounding."""
+    """The loss at which a search last found only rounding."""
 
 
 class Ray:
@@ -55,7 +55,7 @@ class Ray:
 
     @classmethod
     def in_box(cls, objective: Objective, start: Point, direction: Tensor) -> "Ray":
-        """For a direction whose whole step stays in the start's box."""
+        """The ray for a direction whose whole step stays in the start's box."""
         assert start.box is not None
         limit = max(1.0, start.box.longest_step(start.x, direction))
         return cls(objective, start, direction, limit, move=start.box.moved)
@@ -73,7 +73,7 @@ class Ray:
         reached = self._objective.evaluate(self._move(self.start.x, min(step, self._limit) * self.direction))
         return reached if reached.finite else Status.SEARCH_FAILED
 
-    def longest_first_step(self, retreat: Retreat) -> float:
+    def _longest_first_step(self, retreat: Retreat) -> float:
         """Until the loss clearly falls again, a solved problem gets only small trials. A search may lengthen them."""
         half_digits, stalled = self._objective.eps**0.5, retreat.stalled_loss
         if stalled is None or self.start.loss < stalled - half_digits * abs(stalled):
@@ -81,7 +81,9 @@ class Ray:
         return half_digits * (norm(self.start.x) or 1.0) / norm(self.direction)
 
     def search(self, rule: LineSearch, first_step: float, retreat: Retreat) -> Point | Status:
+        """Search along a direction that descends. The first trial is shorter if ``retreat`` has a reason."""
         objective, start = self._objective, self.start
+        first_step = min(first_step, self._longest_first_step(retreat))
         points: dict[float, Point] = {}
 
         def evaluate(step: float) -> tuple[float, float]:
@@ -114,7 +116,10 @@ class Ray:
         rejections = [
             Rejection(t.step * length, -t.step * self.slope, t.value - start.loss) for t in line.trials
         ]
-        return why_no_step(objective, start, rejections)
+        status = why_no_step(objective, start, rejections)
+        if status is Status.STALLED:
+            retreat.stalled_loss = start.loss
+        return status
 
     def _slope_at(self, point: Point) -> float:
         gradient = point.gradient if self._normal is None else point.gradient - self._normal

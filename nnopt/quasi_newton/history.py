@@ -12,10 +12,13 @@ from nnopt.core.point import Point
 from nnopt.core.records import Record
 from nnopt.quasi_newton.pairs import curvature_pair
 
-_BLOCK_ELEMENTS = 2**23  # allocated at a time, so that a short run of a large model takes little memory
+_BLOCK_ELEMENTS = (
+    2**23
+)  # memory comes in blocks of this size, so that a short run of a large model takes little memory
 _LEAST_BLOCK_ROWS, _MOST_BLOCK_ROWS = 4, 128  # few rows make many small products; more gain nothing
-_LARGE_BLOCK = 2**20  # elements, from which a second core pays
-_LEAST_RELATIVE_Y = 0.1  # of ‖g‖; for a shorter y, the difference of two products with gradients cancels
+_LARGE_BLOCK = 2**20  # from this many elements, a second core pays
+# If y is shorter than this share of ‖g‖, the difference of two products with gradients cancels.
+_LEAST_RELATIVE_Y = 0.1
 
 Initial = float | Tensor | Callable[[Tensor], Tensor]
 """H₀, as a number, a diagonal, or the function that multiplies by it."""
@@ -57,7 +60,7 @@ class CurvatureHistory(Record):
     """diag(R), times the ‖s‖/‖y‖ that the unit vectors have lost."""
 
     def with_capacity(self, capacity: int) -> "CurvatureHistory":
-        """Itself, emptied if the user has changed ``history_size``."""
+        """This history, emptied if the user has changed ``history_size``."""
         if capacity != self.capacity:
             self.capacity = capacity
             self.clear()
@@ -78,7 +81,7 @@ class CurvatureHistory(Record):
         ends: tuple[Tensor, Point] | None = None,
         most_rows: int = _MOST_BLOCK_ROWS,
     ) -> Addition | None:
-        """Returns None if the pair was skipped.
+        """Add a pair. Returns None if it was skipped.
 
         ``ends`` holds Sg for the gradient at the start of s, and the point at its end. Sy is then a difference of
         products that the directions need anyway, which saves a pass over S. ``most_rows`` limits a block.
@@ -133,7 +136,7 @@ class CurvatureHistory(Record):
 
 
 def _products(blocks: list[Tensor], vector: Tensor) -> Tensor:
-    """Of each row with the vector, in float64 on the CPU."""
+    """The product of each row with the vector, in float64 on the CPU."""
     products = []
     for block in blocks:
         if _is_large(block):

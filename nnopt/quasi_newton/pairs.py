@@ -21,7 +21,7 @@ class SkippedPairs(Record):
 
 
 class CurvaturePair(NamedTuple):
-    """s and y are unit vectors, so that no product depends on the scale of the loss."""
+    """A pair with s and y as unit vectors, so that no product depends on the scale of the loss."""
 
     s: Tensor
     y: Tensor
@@ -31,7 +31,7 @@ class CurvaturePair(NamedTuple):
 
 
 def curvature_pair(s: Tensor, y: Tensor) -> CurvaturePair | None:
-    """None unless sᵀy is positive beyond rounding."""
+    """The pair, or None unless sᵀy is positive beyond rounding."""
     s_norm, y_norm = norm(s), norm(y)
     limits = torch.finfo(s.dtype)
     if not (0 < y_norm < math.inf and 0 < s_norm < limits.max * limits.eps * y_norm):

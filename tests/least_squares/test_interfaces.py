@@ -7,10 +7,10 @@ import torch
 
 import nnopt
 from nnopt.core.records import Record
-from nnopt.least_squares.jacobian import kinds
+from nnopt.least_squares import chooser
 from nnopt.least_squares.jacobian.blocks import Block, Origin, Part
 from nnopt.least_squares.jacobian.interface import Jacobian, Structure
-from nnopt.least_squares.step.interface import StepStrategy, proposal_for
+from nnopt.least_squares.step.interface import StepStrategy
 from tests.methods import fit, mse, network, same, variable
 
 
@@ -45,12 +45,12 @@ def test_every_solver_takes_a_new_kind_of_jacobian(solver, monkeypatch):
         return fit(model, nnopt.LevenbergMarquardt(model.parameters(), solver=solver), 6)
 
     expected = run()
-    monkeypatch.setattr(kinds, "KINDS", (NeverApplies, DenseJacobian))
+    monkeypatch.setattr(chooser, "JACOBIANS", (NeverApplies, DenseJacobian))
     same(run(), expected, 1e-5)
 
 
 def test_a_sketch_takes_a_new_kind_of_jacobian(monkeypatch):
-    monkeypatch.setattr(kinds, "KINDS", (DenseJacobian,))
+    monkeypatch.setattr(chooser, "JACOBIANS", (DenseJacobian,))
     model = network()
     fit(model, optimizer := nnopt.LevenbergMarquardt(model.parameters(), solver="sketch"), 10)
     assert mse(model)() < mse(network())() / 5 and "effective_dimension" in optimizer.stats
@@ -66,8 +66,10 @@ class Radius(Record):
 class Dogleg(StepStrategy):
     """Nocedal and Wright, Numerical Optimization, section 4.1."""
 
-    def proposals(self, objective, point):
-        solver = point.curvature.solver
+    def proposals(
+        self,
+    ):
+        objective, solver = self._objective, self._solver
         newton, gradient = solver.factor(objective.eps * solver.trace), solver.gradient
         cauchy = -gradient * gradient.dot(gradient) / solver.curvature_along(gradient)
         while (radius := self._records[Radius].radius) > objective.eps:
@@ -80,27 +82,28 @@ class Dogleg(StepStrategy):
                 a, b, c = leg.dot(leg), cauchy.dot(leg), cauchy.dot(cauchy) - radius**2
                 step = cauchy + leg * ((b * b - a * c).sqrt() - b) / a
             decrease = -gradient.dot(step).item() - solver.curvature_along(step) / 2
-            yield proposal_for(point, newton, step, decrease, 1.0, objective.eps)
+            yield self._proposal(newton, step, decrease)
 
-    def step_accepted(self, point, proposal, trial):
-        if proposal.gain_ratio(point.loss - trial.loss) > 0.75:
+    def step_accepted(self, proposal, trial):
+        if proposal.gain_ratio(self._point.loss - trial.loss) > 0.75:
             self._records[Radius].radius *= 2
 
-    def step_rejected(self, objective, rejection):
-        self._records[Radius].radius = rejection.length / 4
+    def step_rejected(self, proposal, trial):
+        self._records[Radius].radius = proposal.step.norm().item() / 4
 
-    def note_new_loss(self, point):
-        self._records[Radius].reset()
+    @classmethod
+    def note_new_loss(cls, records, point):
+        records[Radius].reset()
 
 
 @pytest.mark.parametrize("solver", ["normal", "qr", "residual"])
 def test_the_loop_takes_a_dogleg_step(solver, monkeypatch):
-    monkeypatch.setattr("nnopt.least_squares.levenberg_marquardt.strategy_for", Dogleg)
+    monkeypatch.setattr(chooser, "STRATEGIES", (Dogleg,))
     x = variable(-1.2, 1.0)
     optimizer = nnopt.LevenbergMarquardt([x], solver=solver)
     nnopt.minimize(optimizer, lambda: torch.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]]), 60)
     same(x.detach(), torch.ones(2, dtype=torch.float64))
-    assert "damping" not in optimizer.stats
+    assert "gain_ratio" not in optimizer.stats  # which only Marquardt's strategy reports
 
 
 @pytest.mark.parametrize("solver", ["normal", "qr", "residual", "cg"])
@@ -109,12 +112,12 @@ def test_a_strategy_gets_the_models_gradient_and_curvature_from_every_solver(sol
     x, direction = variable(1.0, 2.0, 3.0), torch.randn(3, dtype=torch.float64)
 
     class Onlooker(Dogleg):
-        def proposals(self, objective, point):
-            model = point.curvature.solver
+        def proposals(self):
+            model = self._solver
             seen.append((model.gradient, model.curvature_along(direction)))
             return iter(())
 
-    monkeypatch.setattr("nnopt.least_squares.levenberg_marquardt.strategy_for", Onlooker)
+    monkeypatch.setattr(chooser, "STRATEGIES", (Onlooker,))
     nnopt.LevenbergMarquardt([x], solver=solver).step(lambda: matrix @ x)
     ((gradient, curvature),) = seen
     same(gradient, matrix.T @ matrix @ x.detach())

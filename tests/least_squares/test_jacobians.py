@@ -16,8 +16,8 @@ from torch.utils.checkpoint import checkpoint
 import nnopt
 from nnopt.core.flat import FlatView
 from nnopt.core.memory import DEFAULT_BUDGET
+from nnopt.least_squares.chooser import jacobians_of
 from nnopt.least_squares.jacobian import blocks, layerwise, uses
-from nnopt.least_squares.jacobian.kinds import jacobians_of
 from nnopt.least_squares.jacobian.sketch import RowSketch
 from tests.least_squares.support import SOLVERS, check_step, jacobian, plain_step, reference_step
 from tests.methods import same

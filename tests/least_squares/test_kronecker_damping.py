@@ -4,7 +4,6 @@ import pytest
 import torch
 
 from nnopt.core.flat import FlatView
-from nnopt.least_squares.solvers.interface import SolvePlan
 from nnopt.least_squares.solvers.kronecker import kronecker_basis
 from tests.methods import same
 
@@ -31,8 +30,7 @@ def test_it_is_the_root_of_each_layers_kronecker_product(is_bounded):
         blocks.append(torch.kron(*roots) * columns.square().mean().sqrt())
     expected = torch.block_diag(*blocks)
 
-    plan = SolvePlan("sketch", torch.float64, is_bounded=torch.full((18,), is_bounded))
-    basis = kronecker_basis(rows, flat, None, plan)
+    basis = kronecker_basis(rows, flat, torch.float64, None, torch.full((18,), is_bounded))
     units = torch.eye(18, dtype=torch.float64)
     found = torch.stack([basis.vector(basis.metric * basis.coordinates(unit)) for unit in units])
     same(found, expected / torch.linalg.eigvalsh(expected).max())

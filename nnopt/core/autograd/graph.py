@@ -4,9 +4,9 @@ Where `READABLE` is False, callers treat a graph as opaque.
 """
 
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -19,6 +19,8 @@ Edge = tuple[Any, int]
 
 Consumers = dict[Any, list[tuple[Any, int]]]
 """For each node, the nodes that take its output, and as which of their inputs."""
+
+Item = TypeVar("Item", bound=Hashable)
 
 REENTRANT_CHECKPOINT = "custom CheckpointFunction"
 _MEAN_REDUCTION = 1  # in torch's own numbering
@@ -54,12 +56,12 @@ def edge_of(tensor: Tensor) -> Edge:
 
 
 def is_mean(node: Node) -> bool:
-    """For the node of a loss function."""
+    """Whether the node of a loss function takes the mean of its elements."""
     return saved(node, "reduction") == _MEAN_REDUCTION
 
 
 def dimensions(node: Node, count: int) -> list[int]:
-    """Those along which a reduction or the like works, of its input's ``count``."""
+    """The dimensions along which a reduction or the like works. Its input has ``count`` of them."""
     dims = saved(node, "dim")
     dims = [dims] if isinstance(dims, int) else dims or range(count)
     return [signed(dim) % max(count, 1) for dim in dims]
@@ -79,7 +81,7 @@ def order_of(transposition: Node, count: int) -> list[int]:
 
 
 def signed(number: int) -> int:
-    """A negative number that a node has saved comes back unsigned."""
+    """Restore the sign of a number that a node has saved: a negative one comes back unsigned."""
     return number - 2**64 if number >= 2**63 else number
 
 
@@ -103,7 +105,7 @@ def node_outputs(nodes: Iterable[Any]) -> int:
 
 
 def gradient_hooks(param: Tensor) -> dict[int, Callable[[Tensor], Any]]:
-    """The very dict that torch calls them from."""
+    """A parameter's gradient hooks, as the very dict that torch calls them from."""
     return getattr(param, "_backward_hooks", None) or {}
 
 
@@ -126,7 +128,7 @@ def version_of(tensor: Tensor) -> int:
 
 
 def node_number(node: Any) -> int:
-    """Within a thread, later nodes have higher numbers. A leaf has the highest of all."""
+    """A node's sequence number. Within a thread, later nodes have higher ones. A leaf has the highest of all."""
     return node._sequence_nr()
 
 
@@ -147,32 +149,42 @@ plain_tensors = torch._C.DisableTorchFunctionSubclass
 """A context in which subclasses of Tensor, such as PINA's labelled ones, act and give results like plain tensors."""
 
 
+def traverse(
+    starts: Iterable[Item], successors: Callable[[Item], Iterable[Item]], seen: set[Item] | None = None
+) -> Iterator[Item]:
+    """Visit once each item that can be reached from the starts, depth first. Every search of a graph uses this.
+
+    An item is yielded before its successors are asked for. Those in ``seen`` are skipped, and the rest are added to it.
+    """
+    stack, seen = list(starts), set() if seen is None else seen
+    while stack:
+        if (item := stack.pop()) not in seen:
+            seen.add(item)
+            yield item
+            stack += successors(item)
+
+
+def children(node: Any) -> list[Any]:
+    """The nodes that made this node's inputs."""
+    return [child for child, _ in node.next_functions if child is not None]
+
+
 def leaves_below(root: Any, seen: set[Any]) -> Iterator[Tensor]:
-    """Apart from those below the nodes in ``seen``, to which it adds."""
-    for node in _nodes_below(root, seen):
+    """The leaf tensors below a node, apart from those below the nodes in ``seen``, to which it adds."""
+    for node in traverse([root], children, seen):
         if kind(node) == "AccumulateGrad":
-            yield node.variable
+            yield cast(Any, node).variable
 
 
 def reaches(tensor: Tensor, leaf_ids: Collection[int]) -> bool:
-    """Whether it may depend on one of these leaves. Reentrant checkpointing hides its own."""
+    """Whether the tensor may depend on one of these leaves. Reentrant checkpointing hides its own."""
     if tensor.grad_fn is None:
         return id(tensor) in leaf_ids
-    for node in _nodes_below(tensor.grad_fn, set()):
+    for node in traverse([tensor.grad_fn], children):
         name = kind(node)
         if name == REENTRANT_CHECKPOINT or (name == "AccumulateGrad" and id(node.variable) in leaf_ids):
             return True
     return False
-
-
-def _nodes_below(root: Any, seen: set[Any]) -> Iterator[Any]:
-    stack = [root]
-    while stack:
-        node = stack.pop()
-        if node is not None and node not in seen:
-            seen.add(node)
-            yield node
-            stack += [child for child, _ in node.next_functions]
 
 
 def pulled_back(edge: Edge, gradient: Tensor) -> list[Any]:
@@ -189,15 +201,17 @@ def pulled_back(edge: Edge, gradient: Tensor) -> list[Any]:
 
 
 def consumers_below(root: Any) -> Consumers:
-    """For every node from the root down."""
+    """The consumers of every node from the root down."""
     consumers: Consumers = {root: []}
-    stack = [root]
-    while stack:
-        node = stack.pop()
+
+    def new_children(node: Any) -> Iterator[Any]:
         for position, (child, _) in enumerate(node.next_functions):
             if child in consumers:
                 consumers[child].append((node, position))
             elif child is not None:
                 consumers[child] = [(node, position)]
-                stack.append(child)
+                yield child
+
+    for _ in traverse([root], new_children):
+        pass
     return consumers

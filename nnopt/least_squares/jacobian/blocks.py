@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nnopt.least_squares.jacobian.gram import add_gram, add_layer_gram, tiles
 
-# Of the dense rows that are made at a time: enough for BLAS, and little beside the budget.
+# Dense rows are made this many elements at a time, which is enough for BLAS and little beside the budget.
 TILE_ELEMENTS = 2**22
 _SMALL = 2**19  # up to this size, one product with the dense rows beats one for each layer
 _WIDE = 16  # from this many inputs and outputs, a layer's symmetries are worth using
@@ -33,7 +33,7 @@ class Part(NamedTuple):
         return slice(self.start, self.start + self.size)
 
     def factors(self) -> tuple[Tensor, Tensor]:
-        """The two in the order of their product, each with three dimensions."""
+        """Δ and the inputs in the order of their product, each with three dimensions."""
         inputs = self.delta.new_ones(1, 1, 1) if self.inputs is None else self.inputs[None]
         return (inputs, self.delta) if self.flipped else (self.delta, inputs)
 

@@ -13,9 +13,9 @@ from torch import Tensor
 from nnopt.least_squares.jacobian.gram import tiles
 from nnopt.least_squares.jacobian.uses import Factors, summed_products
 
-# Of the factors of one tile of buckets, so that they are still in the cache when used.
+# The factors of one tile of buckets, and its sums, are this small so that they are still in the cache when used.
 _GATHERED_ELEMENTS = 2**19
-_SUMMED_ELEMENTS = 2**21  # of the sums of one tile
+_SUMMED_ELEMENTS = 2**21
 
 
 class BucketRange(NamedTuple):
@@ -23,7 +23,7 @@ class BucketRange(NamedTuple):
 
     buckets: slice
     rows: Tensor
-    """As (rounds, buckets). Row j·samples + n is that of pass j and sample n."""
+    """Their numbers, as (rounds, buckets). Row j·samples + n is that of pass j and sample n."""
 
 
 def bucket_ranges(
@@ -47,7 +47,7 @@ class _Side(NamedTuple):
     matrix: Tensor
     repeats: int
     is_delta: bool
-    """Δ has rows for each pass. A has them once."""
+    """Whether it is Δ, which has rows for each pass. A has them once."""
 
 
 class BucketSums:
@@ -102,7 +102,7 @@ class BucketSums:
 
 
 def _gathered(sides: Sequence[_Side], rows: Tensor, samples: Tensor) -> Tensor:
-    """As (uses and repeats, rows, width)."""
+    """These rows of the factors, as (uses and repeats, rows, width)."""
     repeats = [side.repeats for side in sides]
     gathered = sides[0].matrix.new_empty(sum(repeats), len(rows), sides[0].matrix.shape[1])
     for side, own in zip(sides, gathered.split(repeats)):

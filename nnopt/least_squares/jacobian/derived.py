@@ -14,14 +14,14 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from nnopt.core.autograd.derivatives import batched
-from nnopt.core.autograd.graph import Edge, consumers_below, kind, saved, shape_of
+from nnopt.core.autograd.graph import Edge, consumers_below, kind, saved, shape_of, traverse
 from nnopt.least_squares.jacobian.layers import VIEWS
 from nnopt.least_squares.loss.terms import Dependence
 
 _MATRIX_INPUTS = {"Addmm": (1, 2), "Mm": (0, 1), "Mv": (0, 1), "Bmm": (0, 1), "Convolution": (0, 1)}
 _BIAS_INPUT = {"Addmm": 0, "Convolution": 2}
 _BROADCASTING = {"Add", "Sub", "Mul", "Div"}
-# Elements of a weight for each of its parameters'; beyond it the general path is quicker.
+# If a computed weight has more than this times the elements of its parameters, the general path is quicker.
 _MOST_EXPANSION = 64
 
 
@@ -45,7 +45,7 @@ def weight_graph(nodes: Iterable[Any], wanted: Collection[Any], dependence: Depe
 def _holding_data(nodes: Sequence[Any], dependence: Dependence) -> set[Any]:
     """The layers that multiply by a constant, which is taken for the model's input, and all the nodes above them."""
     consumers: dict[Any, list[Any]] = {}
-    stack = []
+    first_layers = []
     for node in nodes:
         inputs = [child for child, _ in node.next_functions]
         for child in inputs:
@@ -54,13 +54,8 @@ def _holding_data(nodes: Sequence[Any], dependence: Dependence) -> set[Any]:
         if name == "Embedding" or not all(
             dependence.is_live(inputs[i]) for i in _MATRIX_INPUTS.get(name, ())
         ):
-            stack.append(node)
-    data = set()
-    while stack:
-        if (node := stack.pop()) not in data:
-            data.add(node)
-            stack += consumers.get(node, ())
-    return data
+            first_layers.append(node)
+    return set(traverse(first_layers, lambda node: consumers.get(node, ())))
 
 
 def _weight_inputs(node: Any, data: Collection[Any], dependence: Dependence) -> Iterator[Edge]:
@@ -93,7 +88,7 @@ def _size(edge: Edge) -> int:
 
 
 def pull_back(edges: Sequence[Edge], rows: Sequence[Tensor], params: Sequence[Tensor]) -> list[Tensor]:
-    """From rows of the Jacobian by each computed weight, as (rows, elements), to those by each parameter."""
+    """Turn rows of the Jacobian by each computed weight, as (rows, elements), into rows by each parameter."""
     sizes = [_size(edge) for edge in edges]
 
     def backward(row: Tensor) -> list[Tensor]:

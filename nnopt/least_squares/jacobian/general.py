@@ -11,11 +11,11 @@ from nnopt.core.flat import FlatView
 from nnopt.least_squares.jacobian.products import Products
 from nnopt.least_squares.loss.terms import Term
 
-_MOST_DENSE_ELEMENTS = 2**24  # of whole columns, beyond which the buckets are summed by backward passes
+_MOST_DENSE_ELEMENTS = 2**24  # if whole columns would be larger, the buckets are summed by backward passes
 
 
 class GeneralRows:
-    """Each result has one piece for each parameter."""
+    """Rows of J for some parameters, by plain backward passes. Each result has one piece for each parameter."""
 
     def __init__(
         self,
@@ -29,7 +29,7 @@ class GeneralRows:
         self.size = sum(self._sizes)
         self._nodes = nodes
         self.passes = 0
-        """Those that `bucket_sums` has taken."""
+        """The backward passes that `bucket_sums` has taken."""
         if indices:
             self._products = Products(term, FlatView([flat.params[index] for index in indices]), custom_nodes)
 

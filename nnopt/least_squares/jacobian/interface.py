@@ -1,6 +1,6 @@
 """What the solvers ask of the Jacobian of one term of the loss.
 
-A kind of Jacobian exploits one kind of structure in the model. It extends `Jacobian`, and is listed in `kinds`.
+A kind of Jacobian exploits one kind of structure in the model. It extends `Jacobian`, and is listed in `chooser`.
 """
 
 from abc import ABC, abstractmethod
@@ -15,6 +15,7 @@ from nnopt.core.flat import FlatView
 from nnopt.least_squares.jacobian.blocks import Block
 from nnopt.least_squares.jacobian.products import Products
 from nnopt.least_squares.jacobian.sketch import RowSketch
+from nnopt.least_squares.loss.reading import terms_of
 from nnopt.least_squares.loss.terms import Dependence, Loss, Term
 
 
@@ -50,6 +51,13 @@ class TermGraph:
         return int(scale.count_nonzero()) if self.term.is_picked else scale.numel()
 
 
+def term_graphs(loss: Loss, flat: FlatView, first_number: int) -> Iterator[TermGraph]:
+    """The graph of each term of a loss. Use it in `reading_mode`."""
+    dependence = Dependence(flat.params)
+    for number, term in enumerate(terms_of(loss, dependence), first_number):
+        yield TermGraph(term, number, dependence, flat, loss)
+
+
 class Structure(NamedTuple):
     """The size of a Jacobian, from which the solver is chosen."""
 
@@ -61,12 +69,12 @@ class Structure(NamedTuple):
 
 
 class Jacobian(ABC):
-    """It computes nothing until a solver asks. The parameters must not move till then."""
+    """The Jacobian of one term. It computes nothing until a solver asks, and the parameters must not move till then."""
 
     @classmethod
     @abstractmethod
     def of(cls, graph: TermGraph) -> "Jacobian | None":
-        """None if the term lacks the structure that this kind needs."""
+        """The term's Jacobian, or None if the term lacks the structure that this kind needs."""
 
     def __init__(self, graph: TermGraph) -> None:
         self.graph = graph

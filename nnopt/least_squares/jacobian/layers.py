@@ -24,11 +24,13 @@ from nnopt.least_squares.loss.terms import RESHAPES, TRANSPOSES
 VIEWS = {*RESHAPES, *TRANSPOSES, "ToCopy"}
 """The operations that only rearrange a weight."""
 
-_LARGEST_ONE_HOT = 2**24  # elements; an embedding is read as a product with a one-hot matrix
+_LARGEST_ONE_HOT = (
+    2**24
+)  # an embedding is read as a product with a one-hot matrix, of up to this many elements
 
 
 class UnknownUse(Exception):
-    """It holds the name of the operation."""
+    """A weight is used by an operation that has no rule. The argument is that operation's name."""
 
 
 def uses_of(weight: Edge, consumers: Consumers, inner: Collection[Any], weight_nodes: set[Any]) -> list[Use]:

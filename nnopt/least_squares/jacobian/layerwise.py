@@ -30,7 +30,7 @@ def _most_elements(memory_budget: float, dtype: torch.dtype) -> int:
 
 
 class LayerwiseJacobian(Jacobian):
-    """It applies to any term, since the general path takes the parameters that no layer explains."""
+    """The Jacobian of any term, since the general path takes the parameters that no layer explains."""
 
     @classmethod
     def of(cls, graph: TermGraph) -> "LayerwiseJacobian":
@@ -166,7 +166,7 @@ class LayerwiseJacobian(Jacobian):
         return parts
 
     def by_parameter(self, rows: dict[int, Tensor]) -> dict[int, Tensor]:
-        """From rows by the layout's weights, each as (rows, elements), those by the parameters."""
+        """Turn rows by the layout's weights, each as (rows, elements), into rows by the parameters."""
         layout = self.layout
         direct = {index: own for index, own in rows.items() if index not in layout.computed}
         if not layout.computed:

@@ -19,7 +19,7 @@ _COUPLED = (
 
 
 class Layout:
-    """The term's elements are seen as samples, each with the same number of columns.
+    """The paths of a term's parameters. Its elements are seen as samples, each with the same number of columns.
 
     A weight is a parameter, under its index, or a tensor that is computed from parameters, under a later index.
 
@@ -76,7 +76,7 @@ class Layout:
             self.obstacles[index] = f"the operation {unknown}"
 
     def _find_computed_weights(self, leaves: dict[int, Any]) -> dict[int, set[int]]:
-        """Returns the parameters under each. A curve fit has too few parameters for this to pay."""
+        """Find the computed weights, and return the parameters under each. On a curve fit this does not pay."""
         if sum(self.sizes[index] for index in leaves) <= 2 * FEW_WEIGHTS:
             return {}
         # An elementwise use that is not repeated over any rows is the making of another weight.
@@ -106,7 +106,7 @@ class Layout:
         return sources
 
     def _settle(self, leaves: dict[int, Any], sources: dict[int, set[int]], flat: FlatView) -> None:
-        """A parameter is derived only if all the weights that it goes into are on the path."""
+        """Give each parameter its path. It is derived only if all the weights that it goes into are on the path."""
         derived = set().union(*sources.values())
         for index, parameters in sources.items():
             if index not in self.uses:

@@ -22,7 +22,7 @@ def gradients_of(
 
 
 class Products:
-    """J is scale ⊙ ∂z/∂x, for the parameters of a flat view. The parameters must not move.
+    """Products with J = scale ⊙ ∂z/∂x, for the parameters of a flat view. The parameters must not move.
 
     ``owner`` is kept because the node of a custom autograd function lives only as long as a tensor above it.
     """

@@ -7,7 +7,7 @@ a physics-informed loss.
 from collections.abc import Collection
 from typing import Any
 
-from nnopt.core.autograd.graph import dimensions, kind, saved, shape_of
+from nnopt.core.autograd.graph import children, dimensions, kind, saved, shape_of, traverse
 from nnopt.least_squares.loss.terms import RESHAPES, SCALINGS, SHIFTS, Dependence
 
 _ACTIVATIONS = {
@@ -42,25 +42,22 @@ def is_rowwise(root: Any, weights: Collection[Any], samples: int, dependence: De
 
     ``weights`` are the nodes that hold or compute weights. False only means that it is not known.
     """
-    shapes = {root: shape_of((root, 0))}
-    stack = [root]
-    while stack:
-        node = stack.pop()
-        name, shape = kind(node), shapes[node]
+
+    def data_inputs(node: Any) -> list[Any]:
+        return [child for child in children(node) if child not in weights and dependence.is_live(child)]
+
+    for node in traverse([root], data_inputs):
+        name, shape = kind(node), shape_of((node, 0))
         if not shape or shape[0] % samples:
             return False
         for position, edge in enumerate(node.next_functions):
-            child = edge[0]
-            if child in weights:
+            if edge[0] in weights:
                 if position == _DATA_INPUT.get(name):
                     return False
-            elif dependence.is_live(child):
-                if child not in shapes:
-                    shapes[child] = shape_of((child, 0))
-                    stack.append(child)
-                source = shape_of(edge) if edge[1] else shapes[child]
-                if not _keeps_samples_apart(node, name, position, source, shape):
-                    return False
+            elif dependence.is_live(edge[0]) and not _keeps_samples_apart(
+                node, name, position, shape_of(edge), shape
+            ):
+                return False
     return True
 
 

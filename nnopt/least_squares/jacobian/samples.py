@@ -18,12 +18,12 @@ from nnopt.least_squares.jacobian.uses import Use
 from nnopt.least_squares.loss.terms import Dependence, Term
 
 Uses = dict[int, list[Use]]
-"""By the index of their parameter."""
+"""The uses of each parameter, by its index."""
 
 FEW_WEIGHTS = 32
-"""Up to this many, the general path costs less than a harder look for a faster one."""
+"""Up to this many weights, the general path costs less than a harder look for a faster one."""
 
-_MOST_PADDING = 2  # times the rows, or the samples: what padding all samples to the longest may come to
+_MOST_PADDING = 2  # padding all samples to the longest may multiply the rows by this factor
 # For the test's factors: how many there are, and the least exponent. They must fit well within the dtype's range.
 _FACTOR_RANGES = {torch.float64: (1024, -256), torch.float16: (16, 0)}
 _FLOAT32_RANGE = 128, -24
@@ -32,7 +32,7 @@ _FLOAT32_RANGE = 128, -24
 class Division(NamedTuple):
     samples: int
     uses: Uses
-    """Those of the parameters for which the samples are independent."""
+    """The uses of those parameters for which the samples are independent."""
     deltas: dict[Edge, Tensor]
     """The gradients that a test left. With one element to a sample, their seed is the term's scale."""
 
@@ -85,8 +85,9 @@ def divide(
 
 
 def _tested(term: Term, fitting: Uses, samples: int) -> Division:
-    """Multiplying each sample's seed by a factor of its own must multiply just its rows of Δ by that factor.
+    """The division into these samples, for the parameters that pass a test of their independence.
 
+    Multiplying each sample's seed by a factor of its own must multiply just its rows of Δ by that factor.
     The factors are signed powers of two, so rounding cannot blur the test. They spell out the sample's index,
     a digit in each pass, so no two samples have the same factors throughout.
     """
@@ -117,7 +118,7 @@ def _all_passing(uses: Uses, passing: Callable[[Use], Use | None]) -> Uses:
 
 
 def _traced(term: Term, uses: Uses, samples: int) -> Division:
-    """The same test for rows that are sliced, picked or shuffled: the factors that reach a row tell whose it is.
+    """The division for rows that are sliced, picked or shuffled: the factors that reach a row tell whose it is.
 
     The seed differs from sample to sample, so that the sum of two samples' gradients cannot pass for that of one.
     """
@@ -166,7 +167,7 @@ def _places(deltas: Tensor, factors: Tensor) -> Tensor | None:
 
 
 def _are_equal(stack: Tensor) -> bool:
-    """What is not finite in the first is left out. If it is in a row that the loss uses, the gradient shows it."""
+    """Whether the stacked tensors are equal where the first is finite. The gradient shows what is not finite."""
     if not math.isfinite(stack[0].sum().item()):
         stack.masked_fill_(~stack[0].isfinite(), 0)
     stack[1:] -= stack[0]

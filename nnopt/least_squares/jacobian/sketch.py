@@ -28,14 +28,16 @@ class Hash(NamedTuple):
 
 
 class RowSketch:
-    """Attributes:
-    rows: SJ.
-    residual: Sr.
-    gradient: Jᵀr, which is exact.
-    residual_square: ‖r‖².
-    count: the rows of J.
-    pass_cost: roughly the work of a backward pass, in multiplications.
-    general_passes: those that the general path has taken.
+    """The sketch of the terms that have been added so far.
+
+    Attributes:
+        rows: SJ.
+        residual: Sr.
+        gradient: Jᵀr, which is exact.
+        residual_square: ‖r‖².
+        count: the rows of J.
+        pass_cost: roughly the work of a backward pass, in multiplications.
+        general_passes: the backward passes that the general path has taken.
     """
 
     def __init__(self, flat: FlatView, buckets: int, generator: torch.Generator) -> None:
@@ -50,7 +52,7 @@ class RowSketch:
         self._free_below = buckets
 
     def add_block(self, block: Block) -> None:
-        """Rows that were made for another solver."""
+        """Add rows that have been made in full, as for a dense solver."""
         count = len(block.residual)
         rows = torch.arange(count, device=self._flat.device)
         buckets, signs = torch.empty_like(rows), self.draw_signs((count,)).to(self.residual)
@@ -80,7 +82,9 @@ class RowSketch:
     def assign(
         self, rows: Tensor, factors: Sequence[Factors] | None, weights: Sequence[BucketSums]
     ) -> Iterator[BucketRange]:
-        """Two rows in one bucket hide a direction, if each is the only one to know its own. Such rows lie at shocks
+        """Assign these rows to buckets.
+
+        Two rows in one bucket hide a direction, if each is the only one to know its own. Such rows lie at shocks
         and boundaries. So small terms get buckets to themselves, and the longest rows of a large one are assigned in
         the same round.
         """
@@ -123,5 +127,5 @@ class RowSketch:
 
 
 def random_signs(shape: Sequence[int], generator: torch.Generator) -> Tensor:
-    """Drawn on the CPU, so that they do not depend on the device."""
+    """Random ±1. They are drawn on the CPU, so that they do not depend on the device."""
     return torch.randint(2, tuple(shape), generator=generator, dtype=torch.int8, device="cpu").mul_(2).sub_(1)

@@ -14,7 +14,7 @@ from torch import Tensor
 from nnopt.core.autograd.graph import Edge
 from nnopt.least_squares.jacobian.gram import tiles
 
-# Of the windows of a convolution that are copied out at a time, to stay near the cache.
+# The windows of a convolution are copied out this many elements at a time, to stay near the cache.
 _PATCH_ELEMENTS = 2**21
 
 

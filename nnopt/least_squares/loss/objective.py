@@ -14,7 +14,6 @@ from nnopt.core.point import Point
 from nnopt.core.refusal import Refusal
 from nnopt.least_squares.loss.reading import refuse_losses_as_residuals
 from nnopt.least_squares.loss.terms import Loss
-from nnopt.least_squares.loss.weight_decay import WeightDecay
 
 
 @contextmanager
@@ -35,14 +34,15 @@ def _are_residuals(returned: Any) -> bool:
 
 
 class KeptLoss(NamedTuple):
+    """The closure's loss at a trial point, with its graph."""
+
     x: Tensor
     value: float
-    """Without the weight decay, which may have changed since."""
     graph: Loss
 
 
 class ResidualCaller(Caller):
-    """For residuals r, the loss is ½Σr²."""
+    """Calls a closure that may return residuals r, for which the loss is ½Σr²."""
 
     def _take_returned(self, returned: Any, consume: Consume | None) -> float:
         if not _are_residuals(returned):
@@ -74,11 +74,10 @@ def half_sum_of_squares(residuals: Sequence[Tensor]) -> Tensor:
 
 
 class ResidualObjective(Objective):
-    """It can keep the graph of a trial."""
+    """An objective that can keep the graph of a trial, from which the next iteration builds its model."""
 
     unfuses = False
     """Whether to turn off the kernels that hide a recurrent layer's products. They also speed up convolutions."""
-    weight_decay: WeightDecay | None = None
     _kept: KeptLoss | None = None
 
     def __exit__(self, *exception: Any) -> None:
@@ -87,23 +86,24 @@ class ResidualObjective(Objective):
 
     def run(self, x: Tensor, consume: Callable[[Tensor], None] | None = None) -> tuple[Tensor, float]:
         self._kept = None  # moving the parameters invalidates its graph
-        x, loss = super().run(x, consume)
-        return x, loss + self.decay_at(x)
+        return super().run(x, consume)
 
-    def decay_at(self, x: Tensor) -> float:
-        return 0.0 if self.weight_decay is None else self.weight_decay.at(x)
+    def differentiate(self, x: Tensor) -> Point:
+        """The loss and its gradient, taken from the graph, so that the closure's clipping of ``.grad`` has no part."""
+        params = self.flat.params
+        totals: list[Tensor | None] = [None] * len(params)
 
-    def _evaluate(self, x: Tensor) -> Point:
-        point = super()._evaluate(x)
-        if self.weight_decay is not None:
-            point.gradient.addcmul_(self.weight_decay.diagonal, point.masked(point.x))
-        return point
+        def add(loss: Loss) -> None:
+            scalar = loss if isinstance(loss, Tensor) else half_sum_of_squares(loss)
+            grads = torch.autograd.grad(scalar, params, retain_graph=True, allow_unused=True)
+            for index, (total, grad) in enumerate(zip(totals, grads)):
+                if grad is not None:
+                    totals[index] = grad if total is None else total + grad
 
-    def closure_loss(self, point: Point) -> float:
-        return self.sign * (point.loss - self.decay_at(point.x))
+        return self.point(*self.run(x, add), totals)
 
     def run_and_keep(self, x: Tensor) -> tuple[Tensor, float]:
-        """For a trial. If the closure hands over one loss, its graph is kept until the closure runs again."""
+        """Evaluate a trial point. If the closure hands over one loss, its graph is kept until the next call."""
         graphs: list[Loss | None] = []
 
         def keep(loss: Loss) -> None:
@@ -111,7 +111,7 @@ class ResidualObjective(Objective):
 
         x, value = self.run(x, keep)
         if graphs and graphs[0] is not None:
-            self._kept = KeptLoss(x, value - self.decay_at(x), graphs[0])
+            self._kept = KeptLoss(x, value, graphs[0])
         return x, value
 
     def kept_at(self, x: Tensor) -> KeptLoss | None:

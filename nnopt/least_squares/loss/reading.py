@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from nnopt.core.autograd import graph
-from nnopt.core.autograd.graph import edge_of, kind, plain_tensors, saved
+from nnopt.core.autograd.graph import children, edge_of, kind, plain_tensors, saved, traverse
 from nnopt.core.refusal import Refusal
 from nnopt.least_squares.loss import squares
 from nnopt.least_squares.loss.operations import is_linear
@@ -25,7 +25,7 @@ from nnopt.least_squares.loss.walk import Walk, terms_of_inner_loss
 
 @contextmanager
 def reading_mode(device: torch.device) -> Iterator[None]:
-    """Terms are read, and their Jacobians made, in the middle of the closure. Its modes are not meant for that."""
+    """Turn off the closure's own modes, since terms are read and Jacobians are made while it is still running."""
     is_cast = torch.is_autocast_enabled(device.type)
     with (
         torch.no_grad(),
@@ -36,7 +36,7 @@ def reading_mode(device: torch.device) -> Iterator[None]:
 
 
 def terms_of(loss: Loss, dependence: Dependence) -> list[Term]:
-    """Use it in `reading_mode`."""
+    """Split a loss, or residuals, into terms. Use it in `reading_mode`."""
     if not isinstance(loss, Tensor):
         residuals = [Term(edge_of(r), torch.ones_like(r), r.detach(), is_square=True) for r in loss]
         return _simplest(residuals, dependence, loss[0])
@@ -58,7 +58,7 @@ def _simplest(terms: Iterable[Term], dependence: Dependence, loss: Tensor) -> li
 
 
 def _under_square(term: Term, dependence: Dependence, loss: Tensor) -> list[Term] | None:
-    """The square of a norm, or of a whole loss, is many residuals and not one. None if this is neither."""
+    """Split the square of a norm, or of a whole loss, into its many residuals. Returns None if it is neither."""
     node, name = term.edge[0], kind(term.edge[0])
     if name not in ROOTS:
         is_whole_loss = term.scale.numel() == 1 and name in ("MseLoss", "Mean", "Sum")
@@ -78,14 +78,11 @@ def _under_square(term: Term, dependence: Dependence, loss: Tensor) -> list[Term
 
 def refuse_losses_as_residuals(residual: Tensor) -> None:
     """Raise if the tensor is the output of a loss function, or a linear image of one."""
-    stack: list[Any] = [residual.grad_fn]
-    seen: set[Any] = {None}
-    while stack:
-        if (node := stack.pop()) in seen:
-            continue
-        seen.add(node)
-        name, inputs = kind(node), [edge for edge in enumerate(node.next_functions) if edge[1][0] is not None]
-        is_l1 = node is residual.grad_fn and name == "Abs" and kind(inputs[0][1][0]) == "Sub"
+    if residual.grad_fn is None:
+        return
+    for node in traverse([residual.grad_fn], _inputs_if_linear):
+        name = kind(node)
+        is_l1 = node is residual.grad_fn and name == "Abs" and kind(children(node)[0]) == "Sub"
         if (is_l1 and not saved(node, "self", residual).is_complex()) or (
             name.endswith("Loss") or "CrossEntropy" in name or name == "LogSoftmax"
         ):
@@ -94,5 +91,10 @@ def refuse_losses_as_residuals(residual: Tensor) -> None:
                 'reduction="none", and squaring that would be wrong; return its mean or sum, or return the '
                 "residuals themselves, as in model(x) - y"
             )
-        if name != "CopySlices" and is_linear(node, inputs):  # that may hide any operation done in place
-            stack += [edge[0] for _, edge in inputs]
+
+
+def _inputs_if_linear(node: Any) -> list[Any]:
+    inputs = [(position, edge) for position, edge in enumerate(node.next_functions) if edge[0] is not None]
+    if kind(node) == "CopySlices":  # it may hide any operation that was done in place
+        return []
+    return children(node) if is_linear(node, inputs) else []

@@ -17,7 +17,7 @@ NORMS = {"LinalgVectorNorm", "Norm", "Dist", "ForeachNorm"}
 ROOTS = {"Sqrt", "Abs", *NORMS}
 _PICKS = {"Slice", "Index", "IndexSelect"}
 _ROW_BY_ROW = {*SCALINGS, *SHIFTS, "Where", "MaskedFill"}  # with one live input, each has a constant slope
-_LEAST_PIECE = 8  # elements; smaller pieces of a join cost more as terms of their own than they save
+_LEAST_PIECE = 8  # pieces of a join with fewer elements cost more as terms of their own than they save
 
 SQUARES, CROSS_ENTROPY, ROBUST = "squares", "cross-entropy", "robust"
 CONVEX = "a function of the outputs that is neither a square nor a cross-entropy"

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from nnopt.core.autograd.derivatives import refuse_reentrant
-from nnopt.core.autograd.graph import Edge, kind, node_number, pulled_back
+from nnopt.core.autograd.graph import Edge, kind, node_number, pulled_back, traverse
 from nnopt.core.refusal import Refusal
 from nnopt.least_squares.loss import classification, elementwise, robust, squares
 from nnopt.least_squares.loss.elementwise import Derivatives
@@ -49,7 +49,7 @@ _READERS: dict[str, Reader] = {
     **dict.fromkeys(NORMS, robust.read_norm),
     **dict.fromkeys(("HuberLoss", "SmoothL1Loss"), robust.read_huber),
 }
-"""For each operation that makes a term, by the name of its node."""
+"""The reader of each operation that makes a term, by the name of its node."""
 
 _SQUARES = {"MseLoss", "Pow", "Mul", "Dot", "Mm", "Bmm"}
 _SLOPE_ONLY = {*RESHAPES, *SCALINGS, *SHIFTS, "ToCopy", "Clamp", "ClampMin", "ClampMax"}
@@ -59,7 +59,7 @@ _SLOPE_ONLY = {*RESHAPES, *SCALINGS, *SHIFTS, "ToCopy", "Clamp", "ClampMin", "Cl
 def terms_of_inner_loss(
     edge: Edge, weight: Tensor, dependence: Dependence, loss: Tensor
 ) -> list[Term] | None:
-    """None unless this tensor is made of losses, and the whole loss rises with them."""
+    """The terms under a tensor that is made of losses, with which the whole loss rises. Otherwise it returns None."""
     if not _is_made_of_losses(edge, dependence):
         return None
     try:
@@ -69,17 +69,18 @@ def terms_of_inner_loss(
 
 
 def _is_made_of_losses(edge: Edge, dependence: Dependence) -> bool:
-    stack, seen = [edge[0]], set()
-    while stack:
-        node = stack.pop()
-        live = dependence.live_inputs(node)
-        if node in seen or (not is_linear(node, live) and _reader_of(node, dependence) is not None):
-            continue
-        if not (is_linear(node, live) or kind(node) in ELEMENTWISE):
-            return False
-        seen.add(node)
-        stack += [child[0] for _, child in live]
-    return True
+    """Whether every path down from this tensor meets a loss, with only linear and elementwise operations before it."""
+
+    def is_loss(node: Any) -> bool:
+        return not is_linear(node, dependence.live_inputs(node)) and _reader_of(node, dependence) is not None
+
+    def inputs_above_losses(node: Any) -> list[Any]:
+        return [] if is_loss(node) else [child for _, (child, _) in dependence.live_inputs(node)]
+
+    return all(
+        kind(node) in ELEMENTWISE or is_linear(node, dependence.live_inputs(node)) or is_loss(node)
+        for node in traverse([edge[0]], inputs_above_losses)
+    )
 
 
 def _reader_of(node: Any, dependence: Dependence) -> Reader | None:
@@ -90,7 +91,7 @@ def _reader_of(node: Any, dependence: Dependence) -> Reader | None:
 
 
 def _place_in_walk(node: Any, name: str) -> float:
-    """Leaves come last. An absolute value waits for the others of the same tensor."""
+    """A node's place in the queue. Leaves come last, and an absolute value waits for the others of its tensor."""
     if name == "Abs":
         source = node.next_functions[0][0]
         return _place_in_walk(source, kind(source)) - 0.5
@@ -98,7 +99,7 @@ def _place_in_walk(node: Any, name: str) -> float:
 
 
 class Walk:
-    """Goes through the graph from its latest nodes to its earliest, so that all that reaches a tensor is there.
+    """One pass through the graph, from its latest nodes to its earliest, so that all that reaches a tensor is there.
 
     With ``curves_kinks``, functions that are linear in pieces get a curvature too.
     """
@@ -133,13 +134,13 @@ class Walk:
 
     @property
     def has_curvature(self) -> bool:
-        """A penalty on the weights says nothing of how the loss curves in the outputs."""
+        """Whether the loss curves in the model's outputs. A penalty on the weights says nothing of that."""
         if all(self._is_penalty(term) for term in self._linear):
             return bool(self._curved) or not self._linear
         return not all(self._is_penalty(term) for term in self._curved)
 
     def terms(self) -> list[Term]:
-        """In the order in which they were written."""
+        """The terms that the walk found, in the order in which they were written."""
         if not self.has_curvature:
             node = self._passed[0] if self._passed else self._linear[0].edge[0]
             refuse(f"no part of it is plainly convex, not even the operation {kind(node)} ({node.name()})")
@@ -239,7 +240,7 @@ class Walk:
             self._curved.append(self._term(edge, gradient, curvature))
 
     def _term(self, edge: Edge, gradient: Tensor, curvature: Tensor) -> Term:
-        """A floor keeps the residuals finite: none may promise more than the loss over √eps."""
+        """The term with these derivatives. A floor on the curvature keeps each residual's square below loss/√eps."""
         eps = min(torch.finfo(gradient.dtype).eps, torch.finfo(torch.float32).eps)
         longest_residual = ((self._loss.abs().max().item() or 1.0) / eps**0.5) ** 0.5
         scale = torch.maximum(curvature.sqrt(), gradient.abs() / longest_residual)

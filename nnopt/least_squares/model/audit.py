@@ -6,30 +6,19 @@ looks, or masks. A graph does not show which kind it has, but the gradient does.
 
 import math
 
-import torch
 from torch import Tensor
 
 from nnopt.core.flat import norm
 from nnopt.core.refusal import Refusal
-from nnopt.least_squares.loss.objective import ResidualObjective, half_sum_of_squares
-from nnopt.least_squares.loss.terms import Loss
+from nnopt.least_squares.loss.objective import ResidualObjective
 from nnopt.least_squares.solvers.interface import Solver
 
 _ALLOWED_SHARE = 0.02  # of the gradient; a model under autocast rounds the two ways of finding it differently
 
 
 def refuse_distorting_hooks(objective: ResidualObjective, x: Tensor, solver: Solver) -> None:
-    flat, total = objective.flat, torch.zeros_like(x)
-
-    def add(loss: Loss) -> None:
-        scalar = loss if isinstance(loss, Tensor) else half_sum_of_squares(loss)
-        total.add_(flat.join(torch.autograd.grad(scalar, flat.params, retain_graph=True, allow_unused=True)))
-
-    _, loss = objective.run(x, add)
-    gradient = objective.ranks.mean(total)
-    if objective.weight_decay is not None:
-        gradient += objective.weight_decay.diagonal * x
-    rounding = math.sqrt(objective.eps * abs(solver.trace * loss))
+    trace, point = solver.trace, objective.differentiate(x)
+    gradient, rounding = point.gradient, math.sqrt(objective.eps * abs(trace * point.loss))
     if norm(gradient - solver.gradient.to(gradient)) > _ALLOWED_SHARE * norm(gradient) + rounding:
         raise Refusal(
             "a gradient hook changes the gradient in a way that no Jacobian has, and this method takes its step "

@@ -1,63 +1,67 @@
 """Take a closure's losses as they come, and build the Gauss-Newton model of their sum."""
 
 import math
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from nnopt.core.flat import FlatView
 from nnopt.core.libraries import warn_of_adjoint
-from nnopt.core.method import Group
-from nnopt.least_squares.jacobian.blocks import Block
 from nnopt.least_squares.jacobian.interface import Jacobian
-from nnopt.least_squares.jacobian.kinds import jacobians_of
 from nnopt.least_squares.loss.objective import ResidualObjective
 from nnopt.least_squares.loss.reading import reading_mode
 from nnopt.least_squares.loss.tally import Tally
 from nnopt.least_squares.loss.terms import RESCALED, Loss, Term
-from nnopt.least_squares.model.model import GaussNewtonModel, Rows
-from nnopt.least_squares.model.plan import Request, Size, plan_for
-from nnopt.least_squares.solvers.interface import Assembler, Penalty, SolvePlan
-from nnopt.least_squares.solvers.registry import ASSEMBLERS
+from nnopt.least_squares.model.model import GaussNewtonModel, Linearization
+from nnopt.least_squares.solvers.interface import Completion, Offer, Penalty, Setting
+from nnopt.least_squares.solvers.plan import Request, Size
+
+
+class Choices(Protocol):
+    """What a builder asks of the chooser."""
+
+    linearization: Linearization
+
+    def jacobians_of(self, loss: Loss, flat: FlatView, first_number: int = 0) -> Iterator[Jacobian]: ...
+
+    def setting(self, objective: ResidualObjective) -> Setting: ...
+
+    def request(self, objective: ResidualObjective) -> Request: ...
+
+    def solver_for(self, request: Request, size: Size) -> Offer: ...
 
 
 class ModelBuilder:
-    """The size of J is known only once the closure has returned, so the plan is made again after each term.
+    """Builds one model. The size of J is known only at the end, so the solver is chosen again after each term.
 
-    With ``may_abandon``, it gives up on meeting a fused recurrent layer, so that the closure can be run again
-    without one.
+    Attributes:
+        abandoned: whether it gave up on meeting a fused recurrent layer. The closure is then run again without one.
     """
 
-    def __init__(
-        self,
-        objective: ResidualObjective,
-        options: Group,
-        request: Request,
-        seed: int,
-        may_abandon: bool,
-        has_warned: bool,
-    ) -> None:
-        self._objective, self._flat, self._options = objective, objective.flat, options
-        self._request, self._seed, self._may_abandon = request, seed, may_abandon
-        self.abandoned, self.has_warned = False, has_warned
-        self._plan = plan_for(request, Size())
-        self._assembler = self._new_assembler(self._plan)
+    def __init__(self, objective: ResidualObjective, choices: Choices, tally: Tally | None) -> None:
+        self._objective, self._flat, self._choices, self._tally = objective, objective.flat, choices, tally
+        self._may_abandon = not choices.linearization.unfuses and objective.remaining > 1
+        self.abandoned = False
+        self._setting, self._request = choices.setting(objective), choices.request(objective)
+        kind, self._plan = choices.solver_for(self._request, Size())
+        self._assembler = kind(self._setting, self._plan)
         self._rows = self._chunks = 0
+        self._kinds: frozenset[type[Jacobian]] = frozenset()
         self._widths: dict[int, int] = {}
         self._used: set[int] = set()
+        self._without_rows: set[int] = set()
         self._obstacles: dict[int, str] = {}
         self._term_shapes: list[torch.Size] = []
         self._outer_scales: dict[int, Tensor] = {}
         self._penalty: Penalty | None = None
-        decay = objective.weight_decay
-        self._tally = Tally() if decay is not None and decay.is_automatic else None
 
     def add(self, loss: Loss) -> None:
-        """Take one chunk."""
+        """Take the loss of one chunk."""
         self._chunks += 1
         with reading_mode(self._flat.device):
-            for jacobian in jacobians_of(loss, self._flat, len(self._term_shapes)):
+            for jacobian in self._choices.jacobians_of(loss, self._flat, len(self._term_shapes)):
                 self.abandoned |= self._may_abandon and jacobian.graph.has_fused_rnn
                 if self.abandoned:
                     return
@@ -85,81 +89,74 @@ class ModelBuilder:
         return Penalty(*torch.zeros(2, self._flat.size, dtype=self._flat.dtype, device=self._flat.device))
 
     def _add_rows(self, jacobian: Jacobian) -> None:
-        if jacobian.graph.custom_nodes:
-            self.has_warned = self.has_warned or warn_of_adjoint(jacobian.graph.custom_nodes)
-        # The count alone may already call for a solve that saves the work of reading the layers.
+        record = self._choices.linearization
+        if jacobian.graph.custom_nodes and not record.has_warned:
+            record.has_warned = warn_of_adjoint(jacobian.graph.custom_nodes)
+        # The count alone may already call for a solver that needs no rows, which saves finding their structure.
         earlier_rows = self._rows
         self._rows = earlier_rows + jacobian.graph.least_rows
-        self._plan_again()
-        if self._assembler.reads_layers:
+        self._kinds |= {type(jacobian)}
+        self._choose_again()
+        if self._assembler.needs_rows:
             structure = jacobian.structure()
             self._rows = earlier_rows + structure.rows
             for index, width in structure.widths.items():
                 self._widths[index] = max(width, self._widths.get(index, 0))
-            self._plan_again()
-        if self._assembler.reads_layers:
+            self._choose_again()
+        if self._assembler.needs_rows:
             self._obstacles |= structure.obstacles
         else:
-            self._obstacles |= dict.fromkeys(jacobian.graph.parameters, "the matrix-free solve")
+            self._without_rows.update(jacobian.graph.parameters)
         self._assembler.add(jacobian, self._plan)
 
-    def _plan_again(self) -> None:
-        self._follow(plan_for(self._request, Size(self._rows, sum(self._widths.values()), self._chunks)))
+    def _choose_again(self) -> None:
+        size = Size(self._rows, sum(self._widths.values()), self._chunks, self._kinds)
+        self._follow(self._choices.solver_for(self._request, size))
 
-    def _follow(self, plan: SolvePlan) -> None:
-        """Rows that have been summed up cannot go to another solver. Then the next model gets the new plan."""
-        if plan.solver == self._plan.solver:
-            self._plan = plan
-        elif self._plan.solver == "residual":  # the only one that is sure to hold all the rows so far
+    def _follow(self, offer: Offer) -> None:
+        """Rows that have been summed up cannot go to another solver. Then only the next model gets that solver."""
+        if type(self._assembler) is offer.kind:
+            self._plan = offer.plan
+        elif self._assembler.holds_all_rows:
             held = self._assembler.blocks
-            self._plan, self._assembler = plan, self._new_assembler(plan)
-            self._assembler.adopt(held, plan)
-        elif self._plan.solver in ("normal", "qr"):
+            self._plan, self._assembler = offer.plan, offer.kind(self._setting, offer.plan)
+            self._assembler.adopt(held, offer.plan)
+        else:
             self._plan = self._plan._replace(keeps_rows=False)
 
-    def _new_assembler(self, plan: SolvePlan) -> Assembler:
-        seeded = plan._replace(seed=self._seed)
-        return ASSEMBLERS[plan.solver](self._flat, self._objective.ranks, self._options, seeded)
-
-    def finish(self, x: Tensor) -> GaussNewtonModel:
-        """The model of the mean loss of all ranks. x is where the closure ran."""
+    def finish(self, x: Tensor, decay: Tensor | None) -> GaussNewtonModel:
+        """The model of the mean loss of all ranks. x is where the closure ran, and ``decay`` the weight decay."""
         flat, ranks = self._flat, self._objective.ranks
-        if self._plan.solver == "residual" and not self._assembler.blocks:  # there is no such space
-            self._follow(SolvePlan("cg", flat.dtype))
+        if self._assembler.holds_all_rows and not self._assembler.blocks:  # the loss is a penalty alone
+            self._follow(self._choices.solver_for(self._request._replace(solver="cg"), Size()))
         in_use = [index in self._used for index in range(len(flat.sizes))]
-        residuals, ranks_with_penalty, ranks_without_rows, widths, *users = ranks.totals(
-            [
-                self._rows,
-                self._penalty is not None,
-                not self._plan.keeps_rows,
-                sum(self._widths.values()),
-                *in_use,
-            ]
-        )
+        own = [self._rows, self._penalty is not None, not self._plan.keeps_rows, sum(self._widths.values())]
+        residuals, ranks_with_penalty, ranks_without_rows, widths, *users = ranks.totals([*own, *in_use])
         used = frozenset(index for index, count in enumerate(users) if count)
         weights = sum(flat.sizes[index] for index in used)
         mask = flat.mask([count > 0 for count in users])
+
         penalty = None
         if ranks_with_penalty:
-            own = self._penalty or self._no_penalty()
-            penalty = Penalty(*(ranks.mean(vector).to(self._plan.dtype) for vector in own))
-        if (decay := self._objective.weight_decay) is not None:
-            diagonal = (decay.diagonal if mask is None else decay.diagonal * mask).to(self._plan.dtype)
+            own_penalty = self._penalty or self._no_penalty()
+            penalty = Penalty(*(ranks.mean(vector).to(self._plan.dtype) for vector in own_penalty))
+        if decay is not None:
+            diagonal = (decay if mask is None else decay * mask).to(self._plan.dtype)
             curvature, gradient = penalty or (0.0, 0.0)
             penalty = Penalty(curvature + diagonal, gradient + diagonal * x)
-        plan = self._plan
-        if (box := self._objective.box) is not None:
-            plan = plan._replace(is_bounded=box.lower.isfinite() | box.upper.isfinite())
-        solver = self._assembler.finish(plan, penalty, mask)
+        box = self._objective.box
+        is_bounded = None if box is None else box.lower.isfinite() | box.upper.isfinite()
+        again = _Relinearization(self._objective, self._choices, x, self._term_shapes)
+        plan = self._plan._replace(keeps_rows=not ranks_without_rows)
+        slow_weights = sum(flat.sizes[index] for index in self._without_rows.union(self._obstacles))
         return GaussNewtonModel(
-            solver=solver,
-            solver_name=plan.solver,
-            rows=self._remade_rows(x) if ranks_without_rows else self._held_rows(),
+            solver=self._assembler.finish(plan, Completion(penalty, mask, is_bounded, again)),
+            is_approximate=self._assembler.is_approximate,
             residuals=int(residuals),
             used=used,
             weights=weights,
             mask=mask,
-            fast_share=1 - sum(flat.sizes[index] for index in self._obstacles) / (weights or 1),
+            fast_share=1 - slow_weights / (weights or 1),
             obstacles=self._obstacles,
             width=math.ceil(widths / ranks.count),
             term_shapes=self._term_shapes,
@@ -168,28 +165,30 @@ class ModelBuilder:
             tally=None if self._tally is None else self._tally.of_all(ranks),
         )
 
-    def _held_rows(self) -> Rows:
-        return Rows(partial(_visit_each, self._assembler.blocks), evaluations=0)
 
-    def _remade_rows(self, x: Tensor) -> Rows:
-        objective, shapes = self._objective, self._term_shapes
-        dtype, budget = self._plan.dtype, self._options["memory_budget"]
+class _Relinearization:
+    """Runs the closure at a model's point again, for a solver that could not keep what it needs of J."""
 
-        def visit(take: Callable[[Block], None]) -> None:
-            expected = enumerate(shapes)
+    def __init__(
+        self, objective: ResidualObjective, choices: Choices, x: Tensor, term_shapes: Sequence[torch.Size]
+    ) -> None:
+        self._objective, self._jacobians_of = objective, choices.jacobians_of
+        self._x, self._term_shapes = x, term_shapes
+        self._moves = objective.moves
 
-            def remake(loss: Loss) -> None:
-                with reading_mode(objective.flat.device):
-                    for jacobian, (number, shape) in zip(jacobians_of(loss, objective.flat), expected):
-                        jacobian.graph.number = number
-                        if jacobian.graph.has_rows and jacobian.graph.term.scale.shape == shape:
-                            _visit_each(jacobian.blocks(dtype, budget, streaming=True), take)
+    @property
+    def has_moved(self) -> bool:
+        return self._objective.moves != self._moves
 
-            objective.run(x, remake)
+    def visit(self, take: Callable[[Jacobian], None]) -> None:
+        flat, expected = self._objective.flat, enumerate(self._term_shapes)
 
-        return Rows(visit, evaluations=1)
+        def take_terms(loss: Loss) -> None:
+            with reading_mode(flat.device):
+                for jacobian, (number, shape) in zip(self._jacobians_of(loss, flat), expected):
+                    jacobian.graph.number = number
+                    if jacobian.graph.has_rows and jacobian.graph.term.scale.shape == shape:
+                        take(jacobian)
 
-
-def _visit_each(blocks: Iterable[Block], take: Callable[[Block], None]) -> None:
-    for block in blocks:
-        take(block)
+        self._objective.run(self._x, take_terms)
+        self._moves = self._objective.moves

@@ -13,11 +13,7 @@ from nnopt.core.records import Record
 SKETCH, MATRIX_FREE, CHECK = "sketch", "matrix-free", "check"
 
 _FEW_CG_ITERATIONS = 5  # they show whether there is a step, and whether it comes cheaply
-_PASSES_OF_PRODUCT = 3  # JᵀJv takes a backward pass, and the derivative of one
-_PASSES_OF_MODEL = 4  # the closure, the gradient and the graph of the products
-_EARNED_SKETCHES = (
-    4  # after a win, CG may spend as much as this many sketched iterations before it must win again
-)
+_EARNED_SKETCHES = 4  # after a win, CG may spend as much as this many sketched iterations before the next
 
 
 @dataclass
@@ -42,8 +38,7 @@ class Choice(Record):
         if looks_unsuited and (self.cg_rate is None or self.cg_rate > self.sketch_rate):
             self.change_to(MATRIX_FREE)
 
-    def note_matrix_free(self, gain: float, iterations: float, most_iterations: int) -> None:
-        passes = _PASSES_OF_MODEL + _PASSES_OF_PRODUCT * iterations
+    def note_matrix_free(self, gain: float, passes: float, most_iterations: int) -> None:
         self.cg_rate = gain / passes
         self.cg_credit -= passes
         self.cg_iterations = min(2 * self.cg_iterations, most_iterations)

@@ -1,50 +1,64 @@
-"""The finished Gauss-Newton model at one point."""
+"""The finished Gauss-Newton model at one point, and what is remembered for the next."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from nnopt.least_squares.jacobian.blocks import Block
+from nnopt.core.point import Point
+from nnopt.core.records import Record
 from nnopt.least_squares.loss.tally import Tally
 from nnopt.least_squares.solvers.interface import Solver
 
 
-class Rows(NamedTuple):
-    """This rank's rows of J. If there was no room to hold them, the closure makes them again."""
-
-    visit: Callable[[Callable[[Block], None]], None]
-    """Hands each block to a function."""
-    evaluations: int
-    """The calls of the closure that a visit costs."""
-
-
 @dataclass(frozen=True)
 class GaussNewtonModel:
+    """The quadratic model of the loss at one point, and what was learnt of the loss while it was built."""
+
     solver: Solver
-    solver_name: str
-    """The plan's. Only `chooser` reads it."""
-    rows: Rows
+    is_approximate: bool
+    """Whether the solver holds only an estimate of JᵀJ."""
     residuals: int
-    """Their number, on all ranks."""
+    """The number of residuals on all ranks."""
     used: frozenset[int]
     """The indices of the parameters that the loss depends on."""
     weights: int
-    """The number of their elements."""
+    """The number of weights in those parameters."""
     mask: Tensor | None
-    """As in `Point`."""
+    """It is 1 for those weights and 0 for the others. None stands for ones."""
     fast_share: float
-    """Of the weights, those on the layer-wise path."""
+    """The share of the weights whose columns of J came from a layer's factors."""
     obstacles: Mapping[int, str]
-    """What keeps each other parameter off it."""
+    """For each parameter that took the general path, the operation that is the cause."""
     width: int
-    """As in `plan.Size`."""
+    """The numbers that one row of J holds."""
     term_shapes: Sequence[torch.Size]
     outer_scales: Mapping[int, Tensor]
-    """By their numbers, the scales of the squares under a function such as a root. They differ from point to point."""
+    """By their terms' numbers, the scales of squares under a function such as a root, which vary with the point."""
     chunks: int
-    """How often the closure handed over a loss."""
+    """The number of losses that the closure handed over."""
     tally: Tally | None
-    """Only where the evidence chooses the weight decay."""
+    """The counts from which the evidence chooses the weight decay, if it does."""
+
+
+ModelPoint = Point[GaussNewtonModel]
+
+
+@dataclass
+class Linearization(Record):
+    """What earlier iterations have shown about how the next model must be built."""
+
+    key = "linearization"
+
+    needs_precision: bool = False
+    """Whether the damping is too small for the normal equations in the parameters' dtype."""
+    unfuses: bool = False
+    """Whether the closure has a fused recurrent layer."""
+    rows: int = 0
+    width: int = 0
+    """The last Jacobian's rows, and the numbers that each held."""
+    has_warned: bool = False
+    """Whether the user has been warned of a slow Jacobian."""
+    is_on_minibatches: bool = False
+    """Whether the loss has changed before it was minimised."""

@@ -7,9 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from nnopt.core.flat import FlatView, irregular
+from nnopt.core.flat import irregular
 from nnopt.core.krylov import truncated_cg
-from nnopt.core.method import Group
 from nnopt.core.ranks import Ranks
 from nnopt.least_squares.jacobian.blocks import Block
 from nnopt.least_squares.jacobian.interface import Jacobian
@@ -17,60 +16,77 @@ from nnopt.least_squares.jacobian.products import Products
 from nnopt.least_squares.jacobian.sketch import random_signs
 from nnopt.least_squares.solvers.interface import (
     Assembler,
-    Factorization,
+    Completion,
     Penalty,
+    Relinearization,
+    Setting,
     Shift,
     Solution,
-    SolvePlan,
     Solver,
-    SolveReport,
 )
+from nnopt.least_squares.solvers.plan import Request, Size, SolvePlan
 
-# Of eps: the relative residual at which a solve ends, a little short of half the digits.
+# A solve ends when its relative residual is this power of eps, a little short of half the digits.
 _TOLERANCE_POWER = 0.4
 
 _TRACE_PROBES = 2  # each costs a solve; the same ones serve every iteration, so that the estimate can settle
-_PROBES = 32  # for the columns' squares, which they give to a quarter
+_PROBES = 32  # this many random vectors give the diagonal of JᵀJ to within a quarter
+_PASSES_OF_PRODUCT = 3  # JᵀJv takes a backward pass, and the derivative of one
+_PASSES_OF_MODEL = 4  # the closure, the gradient and the graph of the products
+
+
+class _Operators:
+    """The terms' products. Their graphs need the parameters at the model's point, so a trial makes them anew."""
+
+    def __init__(self, operators: Sequence[Block | Products], relinearization: Relinearization) -> None:
+        self._operators, self._relinearization = list(operators), relinearization
+
+    def current(self) -> Sequence[Block | Products]:
+        if self._relinearization.has_moved:
+            self._operators.clear()
+            self._relinearization.visit(lambda jacobian: self._operators.append(jacobian.products()))
+        return self._operators
 
 
 class CGSolver(Solver):
-    """It is invalid once the parameters move. ``used`` is 1 for each weight in use, and otherwise 0."""
+    """The model as products with J and Jᵀ. ``used`` is 1 for each weight that the loss uses, and otherwise 0."""
 
     most_solves = 1  # a second would cost as much as a new iteration
 
     def __init__(
-        self,
-        operators: Sequence[Block | Products],
-        penalty: Penalty | None,
-        used: Tensor,
-        ranks: Ranks,
-        max_iter: int,
+        self, operators: _Operators, penalty: Penalty | None, used: Tensor, ranks: Ranks, max_iter: int
     ) -> None:
         self._operators, self._used, self._ranks, self._max_iter = operators, used, ranks, max_iter
-        gradient = self._mean([operator.rmatvec(operator.residual) for operator in operators])
+        gradient = self._mean([operator.rmatvec(operator.residual) for operator in operators.current()])
         super().__init__(gradient, penalty, 0)
 
-    @cached_property
-    def can_solve(self) -> bool:
-        lacks_products = any(isinstance(each, Products) and not each.has_matvec for each in self._operators)
-        return not self._ranks.totals([lacks_products])[0]
+    @property
+    def has_products(self) -> bool:
+        """Whether the user's model has the second derivatives that Jv needs. Otherwise a solve is refused."""
+        lacks_some = any(
+            isinstance(each, Products) and not each.has_matvec for each in self._operators.current()
+        )
+        return not self._ranks.totals([lacks_some])[0]
 
-    def factor(self, shift: Shift) -> Factorization | None:
-        diagonal = self._with_penalty(shift)
+    def factor(self, shift: Shift) -> Solution | None:
+        diagonal, operators = self._with_penalty(shift), self._operators.current()
 
         # A shift by columns also gives the units in which the iteration converges.
         units = (shift.min() / shift).sqrt() if isinstance(shift, Tensor) and shift.min() > 0 else 1.0
 
         def product(scaled: Tensor) -> Tensor:
             vector = scaled * units
-            images = [operator.rmatvec(operator.matvec(vector)) for operator in self._operators]
+            images = [operator.rmatvec(operator.matvec(vector)) for operator in operators]
             return self._mean(images).add_(diagonal * vector).mul_(units)
 
         tolerance = torch.finfo(self._used.dtype).eps ** _TOLERANCE_POWER
         found = truncated_cg(product, self.gradient * units, tolerance, self._max_iter)
         if not math.isfinite(found.decrease):
             return None
-        return Factorization(found.step * units, SolveReport(found.iterations))
+        solution = Solution(found.step * units)
+        solution.stats["cg_iterations"] = found.iterations
+        solution.passes = _PASSES_OF_MODEL + _PASSES_OF_PRODUCT * found.iterations
+        return solution
 
     @property
     def cheap_diagonal(self) -> None:
@@ -89,11 +105,10 @@ class CGSolver(Solver):
     def effective_parameters(self, shift: Shift) -> float | None:
         """Hutchinson's estimate. With z of random signs in the rows, it is the mean of (Jᵀz)ᵀ(JᵀJ + E)⁻¹Jᵀz."""
         generator, total = torch.Generator("cpu").manual_seed(self._ranks.index), 0.0
+        operators = self._operators.current()
         for _ in range(_TRACE_PROBES):
-            signs = [
-                random_signs(each.residual.shape, generator).to(each.residual) for each in self._operators
-            ]
-            probe = self._mean([each.rmatvec(own) for each, own in zip(self._operators, signs)])
+            signs = [random_signs(each.residual.shape, generator).to(each.residual) for each in operators]
+            probe = self._mean([each.rmatvec(own) for each, own in zip(operators, signs)])
             solution = self.with_added_gradient(probe - self.gradient).factor(shift)
             if solution is None:
                 return None
@@ -101,15 +116,16 @@ class CGSolver(Solver):
         return total / _TRACE_PROBES
 
     def _image_square(self, step: Tensor) -> float:
+        operators = self._operators.current()
         with self._ranks.agreeing() as total:
-            total[0] = sum(operator.matvec(step).square().sum().item() for operator in self._operators)
+            total[0] = sum(operator.matvec(step).square().sum().item() for operator in operators)
         return total[0] / self._ranks.count
 
     def _column_squares(self) -> Tensor:
-        """Exact for a few weights. For more it is the mean of (Jᵀz)² over some z of random signs."""
-        squares = torch.zeros_like(self._used)
+        """The diagonal of JᵀJ: exact for a few weights, and otherwise the mean of (Jᵀz)² over z of random signs."""
+        squares, operators = torch.zeros_like(self._used), self._operators.current()
         with self._ranks.agreeing():
-            for operator in self._operators:
+            for operator in operators:
                 if len(squares) <= _PROBES:
                     for index, unit in enumerate(torch.ones_like(squares).diag()):
                         squares[index] += operator.matvec(unit).square().sum()
@@ -125,20 +141,25 @@ class CGSolver(Solver):
 
 
 class CGAssembler(Assembler):
-    """Keeps the graph of every chunk."""
+    """Collects the products of each term, and so keeps the graph of every chunk."""
 
-    reads_layers = False
+    name = "cg"
+    needs_rows = False
 
-    def __init__(self, flat: FlatView, ranks: Ranks, options: Group, plan: SolvePlan) -> None:
-        super().__init__(flat, ranks, options, plan)
+    @classmethod
+    def plan(cls, request: Request, size: Size) -> SolvePlan:
+        """The shapes do not tell how many iterations it will need, so any other solver that fits comes first."""
+        return SolvePlan(request.dtype, memory=0, cost=math.inf)
+
+    def __init__(self, setting: Setting, plan: SolvePlan) -> None:
+        super().__init__(setting, plan)
         self._products: list[Block | Products] = []
 
     def add(self, jacobian: Jacobian, plan: SolvePlan) -> None:
         self._products.append(jacobian.products())
 
-    def finish(self, plan: SolvePlan, penalty: Penalty | None, mask: Tensor | None) -> Solver:
-        flat = self._flat
+    def finish(self, plan: SolvePlan, completion: Completion) -> Solver:
+        flat, mask = self._flat, completion.mask
         used = torch.ones(flat.size, dtype=flat.dtype, device=flat.device) if mask is None else mask
-        return CGSolver(
-            [*self.blocks, *self._products], penalty, used, self._ranks, self._options["max_cg_iter"]
-        )
+        operators = _Operators([*self.blocks, *self._products], completion.relinearization)
+        return CGSolver(operators, completion.penalty, used, self._ranks, self._options["max_cg_iter"])

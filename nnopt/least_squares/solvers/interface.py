@@ -3,15 +3,15 @@
 The Gauss-Newton model of the loss at x + s is  loss + gᵀs + ½sᵀ(JᵀJ + W)s,  where the diagonal W comes from a
 penalty on the weights. A way to solve it has three parts:
 
-    Assembler  --finish()-->  Solver  --factor(shift)-->  Factorization
+    Assembler  --finish()-->  Solver  --factor(shift)-->  Solution
 
-The assembler takes the Jacobian term by term, while the closure runs. The solver is the model at one point. A
-factorization belongs to one damping, and gives the step.
+The assembler says what the solve would cost, and takes the Jacobian term by term while the closure runs. The solver is
+the model at one point. A solution belongs to one damping, and holds the step.
 """
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Protocol
 
@@ -21,30 +21,13 @@ from torch import Tensor
 from nnopt.core.flat import FlatView
 from nnopt.core.method import Group
 from nnopt.core.ranks import Ranks
+from nnopt.core.records import Records
 from nnopt.least_squares.jacobian.blocks import Block
 from nnopt.least_squares.jacobian.interface import Jacobian
-from nnopt.least_squares.solvers.sketch_size import SketchReport
+from nnopt.least_squares.solvers.plan import Request, Size, SolvePlan
 
 Shift = float | Tensor
 """A diagonal matrix, or a multiple of the identity."""
-
-
-class SolvePlan(NamedTuple):
-    """How one model is to be solved. `model.plan` makes it."""
-
-    solver: str
-    """A key of `solvers.registry.ASSEMBLERS`."""
-    dtype: torch.dtype
-    """Of the solve."""
-    by_qr: bool = False
-    keeps_rows: bool = True
-    """Whether there is room to hold J beside the solver's own matrices."""
-    buckets: int = 0
-    """The rows of a sketch."""
-    seed: int = 0
-    """Of a sketch's random numbers."""
-    is_bounded: Tensor | None = None
-    """The weights that have a bound, and so must keep their own coordinates."""
 
 
 class Penalty(NamedTuple):
@@ -54,76 +37,58 @@ class Penalty(NamedTuple):
     gradient: Tensor
 
 
-class ResidualChange(Protocol):
-    """A change d of all residuals. A solver asks for it in the form that it needs."""
+class Departure(NamedTuple):
+    """How far the residuals depart from their linear model: d = r(x + step) − r(x) − J·step."""
 
     step: Tensor
     term_gradients: Sequence[Tensor]
-    """d is r(x + step) − r(x) − J·step, and at x + step the loss has these gradients in the terms' tensors."""
+    """The loss's gradient in the tensor of each term, at x + step."""
 
-    def in_rows_of(self, block: Block) -> Tensor: ...
-
-    def pulled_back(self) -> Tensor:
-        """Jᵀd."""
-
-
-class SolveReport(NamedTuple):
-    """What a solve cost and found, for the choice of the next solver and for ``stats``."""
-
-    cg_iterations: int = 0
-    sketch: SketchReport | None = None
-
-    def stats(self) -> dict[str, float]:
-        stats: dict[str, float] = {"cg_iterations": self.cg_iterations}
-        if self.sketch is not None:
-            stats["effective_dimension"] = self.sketch.effective_dimension
-        return stats
-
-
-_DIRECT_SOLVE = SolveReport()
+    def in_rows_of(self, block: Block) -> Tensor:
+        return block.departure(self.step, self.term_gradients)
 
 
 class Solution:
-    def __init__(self, step: Tensor, report: SolveReport = _DIRECT_SOLVE) -> None:
-        self.step, self.report = step, report
+    """A step, with what it takes to solve again for other residuals, and what the solve has shown of itself."""
 
+    correction_evaluations = 0
+    """The calls of the closure that a `correction` takes."""
+    passes = 0.0
+    """For an approximate solve, the work of its whole iteration, in backward passes."""
+    looks_unsuited = False
+    """Whether another approximate solver might do better on this problem."""
 
-class Factorization(Solution):
-    """The solution of (JᵀJ + W + shift)s = −g, with what it takes to solve for other residuals."""
+    def __init__(self, step: Tensor) -> None:
+        self.step = step
+        self.stats: dict[str, float] = {"cg_iterations": 0}
 
-    def correction(self, change: ResidualChange) -> Tensor | None:
+    def correction(self, departure: Departure) -> Tensor | None:
         """How the step changes if the residuals change by d: −(JᵀJ + W + shift)⁻¹Jᵀd. None if it cannot tell."""
         return None
 
-    def momentum(self, last_step: Tensor) -> tuple[Tensor, float] | None:
-        """What an approximate step gains from the last one: an addition, and the decrease that it predicts."""
-        return None
-
-    def for_next_momentum(self, start: Tensor, end: Tensor) -> Tensor | None:
-        """What the next step may use of the one that was taken. None after an exact step, which missed nothing."""
-        return None
+    def note_progress(self, progress: float) -> None:
+        """An approximate step was taken, and removed this share of the loss. Its solver may learn from that."""
 
 
 class Solver(ABC):
-    """The model of the mean loss of all ranks. It does not change once it is made."""
+    """The model of the mean loss of all ranks. What it computes does not change once it is made.
+
+    Attributes:
+        gradient: g, with the penalty's part.
+        order: the size of its dense matrix, or 0 if there is none.
+    """
 
     most_solves: ClassVar[int] = 6
-    """Of the factorisations that one step within bounds is worth. Further ones change little."""
+    """The factorisations that one step within bounds is worth. Further ones change little."""
 
     def __init__(self, data_gradient: Tensor, penalty: Penalty | None, order: int) -> None:
         self.gradient = data_gradient if penalty is None else data_gradient + penalty.gradient
         self.order = order
-        """The size of the dense matrix, or 0 if there is none."""
         self._penalty = penalty
 
-    @property
-    def can_solve(self) -> bool:
-        """False if it would refuse, for want of a derivative that the user's model does not have."""
-        return True
-
     @abstractmethod
-    def factor(self, shift: Shift) -> Factorization | None:
-        """None if rounding made JᵀJ + W + shift indefinite."""
+    def factor(self, shift: Shift) -> Solution | None:
+        """Solve (JᵀJ + W + shift)s = −g. Returns None if rounding made the matrix indefinite."""
 
     @abstractmethod
     def shortest_step(self, cutoff: float) -> Solution | None:
@@ -131,11 +96,15 @@ class Solver(ABC):
 
     @abstractmethod
     def effective_parameters(self, shift: Shift) -> float | None:
-        """tr JᵀJ(JᵀJ + W + shift)⁻¹, or an estimate. None as for `factor`."""
+        """tr JᵀJ(JᵀJ + W + shift)⁻¹, or an estimate. Returns None if rounding made the matrix indefinite."""
 
     @abstractmethod
     def _image_square(self, step: Tensor) -> float:
         """‖Js‖²."""
+
+    @abstractmethod
+    def _column_squares(self) -> Tensor:
+        """The diagonal of JᵀJ."""
 
     def curvature_along(self, step: Tensor) -> float:
         """sᵀ(JᵀJ + W)s."""
@@ -146,7 +115,7 @@ class Solver(ABC):
         return 0.0 if self._penalty is None else first.dot(self._penalty.curvature * second)
 
     def with_added_penalty(self, addition: Penalty) -> "Solver":
-        """It shares the matrices of this one."""
+        """The solver for a larger penalty. It shares the matrices of this one."""
         other = copy.copy(self)
         other._penalty = (
             addition if self._penalty is None else Penalty(*map(torch.add, self._penalty, addition))
@@ -157,13 +126,9 @@ class Solver(ABC):
     def with_added_gradient(self, addition: Tensor) -> "Solver":
         return self.with_added_penalty(Penalty(torch.zeros_like(addition), addition))
 
-    @abstractmethod
-    def _column_squares(self) -> Tensor:
-        """The diagonal of JᵀJ."""
-
     @cached_property
     def diagonal(self) -> Tensor:
-        """Of JᵀJ + W."""
+        """The diagonal of JᵀJ + W."""
         squares = self._column_squares()
         return squares if self._penalty is None else squares + self._penalty.curvature
 
@@ -185,16 +150,75 @@ class Solver(ABC):
         return shift if self._penalty is None else self._penalty.curvature + shift
 
 
+class Setting(NamedTuple):
+    """What an assembler is given before the closure runs."""
+
+    flat: FlatView
+    ranks: Ranks
+    options: Group
+    records: Records
+
+
+class Relinearization(Protocol):
+    """A way to get the Jacobian at the model's point again, for one more call of the closure."""
+
+    @property
+    def has_moved(self) -> bool:
+        """Whether the parameters have moved since the last such call, which invalidates its graph."""
+
+    def visit(self, take: Callable[[Jacobian], None]) -> None:
+        """Call the closure, and hand the Jacobian of each term to a function."""
+
+
+class Completion(NamedTuple):
+    """What an assembler is given after the last term."""
+
+    penalty: Penalty | None
+    mask: Tensor | None
+    """It is 1 for the weights that the loss uses and 0 for the others. None stands for ones."""
+    is_bounded: Tensor | None
+    """The weights that have a bound, and so must keep their own coordinates."""
+    relinearization: Relinearization
+
+
+class Offer(NamedTuple):
+    kind: "type[Assembler]"
+    plan: SolvePlan
+
+
 class Assembler(ABC):
-    """Each call gets the plan for the terms seen so far. If that names another solver, a new assembler takes over."""
+    """Takes the terms' Jacobians. Each call gets the plan for the terms seen so far.
 
-    reads_layers: ClassVar[bool] = True
+    Attributes:
+        blocks: the rows of J that it holds.
+    """
+
+    name: ClassVar[str]
+    """The value of the option ``solver`` that asks for it."""
+    is_approximate: ClassVar[bool] = False
+    """Whether it keeps only an estimate of JᵀJ. Such a solver never ends a run."""
+    needs_rows: ClassVar[bool] = True
     """Whether it takes rows of J, for which a term's graph must be divided into layers and samples."""
+    holds_all_rows: ClassVar[bool] = False
+    """Whether `blocks` is all of J, so that another solver can take over when J outgrows this one."""
 
-    def __init__(self, flat: FlatView, ranks: Ranks, options: Group, plan: SolvePlan) -> None:
-        self._flat, self._ranks, self._options = flat, ranks, options
+    @classmethod
+    @abstractmethod
+    def plan(cls, request: Request, size: Size) -> SolvePlan:
+        """How it would solve a model of this size."""
+
+    @classmethod
+    def suits(cls, request: Request, size: Size) -> bool:
+        """Whether ``solver="auto"`` may take it."""
+        return True
+
+    @classmethod
+    def offer(cls, request: Request, size: Size) -> Offer:
+        return Offer(cls, cls.plan(request, size))
+
+    def __init__(self, setting: Setting, plan: SolvePlan) -> None:
+        self._flat, self._ranks, self._options, self._records = setting
         self.blocks: list[Block] = []
-        """The rows that it holds. All of them, if the plan `keeps_rows`: the geodesic correction reads them."""
 
     @abstractmethod
     def add(self, jacobian: Jacobian, plan: SolvePlan) -> None: ...
@@ -204,5 +228,5 @@ class Assembler(ABC):
         self.blocks = list(blocks)
 
     @abstractmethod
-    def finish(self, plan: SolvePlan, penalty: Penalty | None, mask: Tensor | None) -> Solver:
-        """``mask`` is that of `Point`. All ranks call this together, and it averages over them."""
+    def finish(self, plan: SolvePlan, completion: Completion) -> Solver:
+        """Make the solver. All ranks call this together, and it averages over them."""

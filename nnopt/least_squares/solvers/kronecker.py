@@ -18,19 +18,18 @@ from torch import Tensor
 from nnopt.core.autograd.graph import has_hooks
 from nnopt.core.flat import FlatView
 from nnopt.least_squares.jacobian.gram import tiles
-from nnopt.least_squares.solvers.interface import SolvePlan
 
-# Of the mean eigenvalue of L or R: no direction is damped less than about a thirtieth of the usual.
+# This share of the mean eigenvalue is added to L and R, so no direction is damped less than a thirtieth of the usual.
 _RIDGE = 1e-3
 _LONGEST_ROTATED_SIDE = 384  # a longer side is only scaled: its eigenvectors would cost more than the solve
 _VECTORS_PER_DIMENSION = 64  # enough to estimate L and R
-_SAMPLE_ELEMENTS = 2**20  # at most, or about: the sample is copied a few times, outside the budget
-_TILE_ELEMENTS = 2**16  # rotated at a time, to stay in the cache
-_LEAST_TILE = 4  # matrices, so that the threads can share them
+_SAMPLE_ELEMENTS = 2**20  # the sample is kept this small because it is copied a few times, outside the budget
+_TILE_ELEMENTS = 2**16  # this many are rotated at a time, to stay in the cache
+_LEAST_TILE = 4  # a tile has at least this many matrices, so that the threads can share them
 
 
 class _Rotation(NamedTuple):
-    """Of one parameter, seen as a matrix. None stands for the identity."""
+    """The rotation of one parameter, seen as a matrix. None stands for the identity."""
 
     span: slice
     shape: tuple[int, int]
@@ -38,7 +37,7 @@ class _Rotation(NamedTuple):
     right: Tensor | None
 
     def apply(self, rows: Tensor, inverse: bool = False) -> None:
-        """In place, on this parameter's columns."""
+        """Rotate this parameter's columns of the rows, in place."""
         own = rows[:, self.span].unflatten(1, self.shape)
         turned = own
         if self.right is not None:
@@ -58,7 +57,7 @@ class Basis(NamedTuple):
 
     rotations: Sequence[_Rotation]
     metric: Tensor
-    """The diagonal of D in it, up to a factor."""
+    """The diagonal of D in this basis, up to a factor."""
 
     def rotate_rows(self, rows: Tensor) -> None:
         for rotation in self.rotations:
@@ -82,9 +81,13 @@ def plain_basis(like: Tensor) -> Basis:
     return Basis([], torch.ones_like(like))
 
 
-def kronecker_basis(rows: Tensor, flat: FlatView, penalty: Tensor | None, plan: SolvePlan) -> Basis:
-    """From rows whose Gram matrix is about JᵀJ. ``penalty`` is the diagonal W, which must stay diagonal."""
-    dtype = plan.dtype
+def kronecker_basis(
+    rows: Tensor, flat: FlatView, dtype: torch.dtype, penalty: Tensor | None, is_bounded: Tensor | None
+) -> Basis:
+    """Estimate the basis from rows whose Gram matrix is about JᵀJ.
+
+    The diagonal W of a ``penalty`` must stay diagonal, and the weights with a bound must keep their coordinates.
+    """
     rotations, metric = [], rows.new_zeros(flat.size, dtype=dtype)
     for param, start, size, shape in zip(flat.params, flat.offsets, flat.sizes, flat.shapes):
         if not size:
@@ -99,7 +102,7 @@ def kronecker_basis(rows: Tensor, flat: FlatView, penalty: Tensor | None, plan: 
             continue
         may_rotate = penalty is None or bool(penalty[span].min() == penalty[span].max())
         may_rotate &= not has_hooks(param)  # the weights that a hook masks must stay put
-        may_rotate &= plan.is_bounded is None or not plan.is_bounded[span].any()
+        may_rotate &= is_bounded is None or not is_bounded[span].any()
         left_values, left = _spectrum(sample.mT.flatten(0, 1), may_rotate)
         right_values, right = _spectrum(sample.flatten(0, 1), may_rotate)
         metric[span] = torch.outer(left_values, right_values).flatten().mul_(mean_square).sqrt_()
@@ -110,7 +113,7 @@ def kronecker_basis(rows: Tensor, flat: FlatView, penalty: Tensor | None, plan: 
 
 
 def _spectrum(vectors: Tensor, may_rotate: bool) -> tuple[Tensor, Tensor | None]:
-    """The eigenvalues of their covariance, relative to the mean and with the ridge, and its eigenvectors."""
+    """The eigenvalues of the vectors' covariance, relative to the mean and with the ridge, and its eigenvectors."""
     if may_rotate and 1 < vectors.shape[1] <= _LONGEST_ROTATED_SIDE:
         values, rotation = torch.linalg.eigh(vectors.T @ vectors)
     else:

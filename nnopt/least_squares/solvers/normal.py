@@ -3,27 +3,29 @@
 from torch import Tensor
 
 from nnopt.least_squares.jacobian.blocks import Block
-from nnopt.least_squares.solvers.interface import Factorization, Penalty, Shift, Solution, Solver
+from nnopt.least_squares.solvers.interface import Penalty, Shift, Solution, Solver
 from nnopt.least_squares.solvers.parameter_space import (
     ParameterSpaceSolver,
+    Rows,
     SummingAssembler,
-    TriangularFactorization,
+    TriangularSolution,
 )
+from nnopt.least_squares.solvers.plan import Request, Size
 from nnopt.least_squares.solvers.triangular import cholesky, cholesky_solve, gram_pseudo_solve
 
 
 class NormalSolver(ParameterSpaceSolver):
-    """From the upper triangle of [J | r]ᵀ[J | r]."""
+    """The model from the upper triangle of [J | r]ᵀ[J | r]."""
 
-    def __init__(self, augmented_gram: Tensor, penalty: Penalty | None) -> None:
+    def __init__(self, augmented_gram: Tensor, penalty: Penalty | None, rows: Rows) -> None:
         self._gram = augmented_gram[:-1, :-1]
-        super().__init__(augmented_gram[:-1, -1].contiguous(), penalty, len(self._gram))
+        super().__init__(augmented_gram[:-1, -1].contiguous(), penalty, rows)
 
-    def factor(self, shift: Shift) -> Factorization | None:
+    def factor(self, shift: Shift) -> Solution | None:
         root = cholesky(self._gram, self._with_penalty(shift))
         if root is None:
             return None
-        return TriangularFactorization(root, cholesky_solve(root, -self.gradient))
+        return TriangularSolution(root, cholesky_solve(root, -self.gradient), self._rows)
 
     def shortest_step(self, cutoff: float) -> Solution:
         gram = self._gram if self._penalty is None else self._gram + self._penalty.curvature.diag()
@@ -37,11 +39,17 @@ class NormalSolver(ParameterSpaceSolver):
 
 
 class NormalAssembler(SummingAssembler):
+    name = "normal"
+
+    @classmethod
+    def suits(cls, request: Request, size: Size) -> bool:
+        return not cls.plan(request, size).by_qr
+
     def _summed(self, total: Tensor | None, block: Block) -> Tensor:
         if total is None:
             total = block.residual.new_zeros(block.size + 1, block.size + 1)
         block.add_gram_to(total)
         return total
 
-    def _solver(self, total: Tensor, penalty: Penalty | None) -> Solver:
-        return NormalSolver(self._ranks.mean(total), penalty)
+    def _solver(self, total: Tensor, penalty: Penalty | None, rows: Rows) -> Solver:
+        return NormalSolver(self._ranks.mean(total), penalty, rows)

@@ -7,27 +7,38 @@ import torch
 from torch import Tensor
 
 from nnopt.least_squares.jacobian.blocks import Block
-from nnopt.least_squares.solvers.interface import Factorization, Penalty, Shift, Solution, Solver
+from nnopt.least_squares.solvers.interface import Penalty, Shift, Solution, Solver
 from nnopt.least_squares.solvers.parameter_space import (
     ParameterSpaceSolver,
+    Rows,
     SummingAssembler,
-    TriangularFactorization,
+    TriangularSolution,
 )
+from nnopt.least_squares.solvers.plan import Request, Size
 from nnopt.least_squares.solvers.triangular import qr_triangle, square_root_of
 
 
+def triangle_with(triangle: Tensor | None, block: Block) -> Tensor:
+    """The triangle of a QR factorisation of [J | r], from that of the earlier rows and a block of new ones."""
+    if triangle is None:
+        triangle = block.residual.new_zeros(0, block.size + 1)
+    for rows in block.augmented():
+        triangle = qr_triangle(triangle, rows)
+    return triangle
+
+
 class QRSolver(ParameterSpaceSolver):
-    """From the triangle of a QR factorisation of [J | r]."""
+    """The model from the triangle of a QR factorisation of [J | r]."""
 
-    def __init__(self, triangle: Tensor, penalty: Penalty | None) -> None:
+    def __init__(self, triangle: Tensor, penalty: Penalty | None, rows: Rows) -> None:
         self._triangle = triangle
-        super().__init__(triangle[:, -1] @ triangle[:, :-1], penalty, triangle.shape[1] - 1)
+        super().__init__(triangle[:, -1] @ triangle[:, :-1], penalty, rows)
 
-    def factor(self, shift: Shift) -> Factorization:
+    def factor(self, shift: Shift) -> Solution:
         triangle = self._with_rows_of(self._with_penalty(shift))
         root = triangle[:, :-1]
         step = torch.linalg.solve_triangular(root, -triangle[:, -1:], upper=True)[:, 0]
-        return TriangularFactorization(root, step)
+        return TriangularSolution(root, step, self._rows)
 
     def shortest_step(self, cutoff: float) -> Solution:
         triangle = self._triangle if self._penalty is None else self._with_rows_of(self._penalty.curvature)
@@ -50,18 +61,20 @@ class QRSolver(ParameterSpaceSolver):
 
 
 class QRAssembler(SummingAssembler):
-    def _summed(self, total: Tensor | None, block: Block) -> Tensor:
-        if total is None:
-            total = block.residual.new_zeros(0, block.size + 1)
-        for rows in block.augmented():
-            total = qr_triangle(total, rows)
-        return total
+    name = "qr"
 
-    def _solver(self, total: Tensor, penalty: Penalty | None) -> Solver:
+    @classmethod
+    def suits(cls, request: Request, size: Size) -> bool:
+        return cls.plan(request, size).by_qr
+
+    def _summed(self, total: Tensor | None, block: Block) -> Tensor:
+        return triangle_with(total, block)
+
+    def _solver(self, total: Tensor, penalty: Penalty | None, rows: Rows) -> Solver:
         if self._ranks.count == 1:
-            return QRSolver(total, penalty)
+            return QRSolver(total, penalty, rows)
         square = torch.nn.functional.pad(total, (0, 0, 0, total.shape[1] - len(total)))
         merged = square[:0]
         for other in self._ranks.each(square):
             merged = qr_triangle(merged, other)
-        return QRSolver(merged / self._ranks.count**0.5, penalty)
+        return QRSolver(merged / self._ranks.count**0.5, penalty, rows)

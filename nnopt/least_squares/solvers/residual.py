@@ -15,18 +15,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from nnopt.core.refusal import Refusal
 from nnopt.least_squares.jacobian.blocks import Block, stacked
 from nnopt.least_squares.jacobian.interface import Jacobian
 from nnopt.least_squares.solvers.interface import (
     Assembler,
-    Factorization,
+    Completion,
+    Departure,
     Penalty,
-    ResidualChange,
     Shift,
     Solution,
-    SolvePlan,
     Solver,
 )
+from nnopt.least_squares.solvers.plan import FEW_WEIGHTS, Request, Size, SolvePlan, dense_plan
 from nnopt.least_squares.solvers.triangular import (
     cholesky,
     cholesky_solve,
@@ -46,7 +47,7 @@ class KernelInverse(NamedTuple):
     """The triangle of that matrix."""
     damping: float
     weights: Tensor | None
-    """None stands for ones."""
+    """The entries of λE⁻¹. None stands for ones."""
     refines: bool
 
     def step_for(self, residual: Tensor, gradient: Tensor | None = None) -> Tensor:
@@ -70,34 +71,34 @@ class KernelInverse(NamedTuple):
         return step if self.weights is None else step * self.weights
 
 
-class _KernelFactorization(Factorization):
+class _KernelSolution(Solution):
     def __init__(self, inverse: KernelInverse, step: Tensor) -> None:
         super().__init__(step)
         self._inverse = inverse
 
-    def correction(self, change: ResidualChange) -> Tensor:
-        return self._inverse.step_for(change.in_rows_of(self._inverse.block))
+    def correction(self, departure: Departure) -> Tensor:
+        return self._inverse.step_for(departure.in_rows_of(self._inverse.block))
 
 
 class ResidualSolver(Solver):
-    """From all rows as one block. With ``by_qr`` the kernel is never formed, only a triangle R whose RᵀR it is."""
+    """The model as one block of rows. With ``by_qr`` the kernel is never formed, only a triangle R whose RᵀR it is."""
 
     def __init__(self, block: Block, penalty: Penalty | None, by_qr: bool) -> None:
         self._block, self._by_qr = block, by_qr
         super().__init__(block.rmatvec(block.residual), penalty, len(block.residual))
 
-    def factor(self, shift: Shift) -> Factorization | None:
+    def factor(self, shift: Shift) -> Solution | None:
         return self._factor(self._with_penalty(shift))
 
-    def _factor(self, diagonal: Shift) -> Factorization | None:
+    def _factor(self, diagonal: Shift) -> Solution | None:
         inverse = self.inverse(diagonal)
         if inverse is None:
             return None
         penalty_gradient = None if self._penalty is None else self._penalty.gradient
-        return _KernelFactorization(inverse, inverse.step_for(self._block.residual, penalty_gradient))
+        return _KernelSolution(inverse, inverse.step_for(self._block.residual, penalty_gradient))
 
     def inverse(self, diagonal: Shift) -> KernelInverse | None:
-        """For this E. None if rounding made the matrix indefinite."""
+        """Factor the matrix for this E. Returns None if rounding made the matrix indefinite."""
         if isinstance(diagonal, Tensor):
             damping, most = map(float, diagonal.aminmax())
             weights = None if damping == most else damping / diagonal
@@ -166,9 +167,25 @@ class ResidualSolver(Solver):
 class ResidualAssembler(Assembler):
     """Holds the rows in the parameters' dtype, since only their final number tells whether a wider one fits."""
 
+    name = "residual"
+    holds_all_rows = True
+
+    @classmethod
+    def suits(cls, request: Request, size: Size) -> bool:
+        return request.ranks == 1 and size.rows <= request.weights and request.weights > FEW_WEIGHTS
+
+    @classmethod
+    def plan(cls, request: Request, size: Size) -> SolvePlan:
+        if request.ranks > 1:
+            raise Refusal(
+                'solver="residual" needs all rows in one process; use solver="auto" with several ranks'
+            )
+        cost = size.rows**2 * size.width + size.rows**3 / 3
+        return dense_plan(request, size.rows, size.rows * size.width, cost)
+
     def add(self, jacobian: Jacobian, plan: SolvePlan) -> None:
         self.blocks += jacobian.blocks(self._flat.dtype, self._options["memory_budget"], streaming=False)
 
-    def finish(self, plan: SolvePlan, penalty: Penalty | None, mask: Tensor | None) -> Solver:
+    def finish(self, plan: SolvePlan, completion: Completion) -> Solver:
         self.blocks = [stacked(self.blocks).to(plan.dtype)]
-        return ResidualSolver(self.blocks[0], penalty, plan.by_qr)
+        return ResidualSolver(self.blocks[0], completion.penalty, plan.by_qr)

@@ -12,15 +12,14 @@ their mean, weighted by the inverses of these errors. Pilanci and Wainwright, "I
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from nnopt.core.flat import FlatView
 from nnopt.core.memory import large_zeros
-from nnopt.core.method import Group
 from nnopt.core.ranks import Ranks
 from nnopt.least_squares.jacobian.blocks import Block, Part
 from nnopt.least_squares.jacobian.gram import tiles
@@ -28,41 +27,56 @@ from nnopt.least_squares.jacobian.interface import Jacobian
 from nnopt.least_squares.jacobian.sketch import RowSketch, random_signs
 from nnopt.least_squares.solvers.interface import (
     Assembler,
-    Factorization,
+    Completion,
+    Departure,
     Penalty,
-    ResidualChange,
+    Setting,
     Shift,
     Solution,
-    SolvePlan,
     Solver,
-    SolveReport,
 )
 from nnopt.least_squares.solvers.kronecker import Basis, kronecker_basis, plain_basis
+from nnopt.least_squares.solvers.plan import Request, Size, SolvePlan
 from nnopt.least_squares.solvers.residual import KernelInverse, ResidualSolver
-from nnopt.least_squares.solvers.sketch_size import SketchReport, Work, kept_columns
+from nnopt.least_squares.solvers.sketch_size import (
+    LEAST_BUCKETS,
+    Sketching,
+    Work,
+    is_crowded,
+    kept_columns,
+    sketch_bytes,
+    sketch_cost,
+)
 
-_TILE_ELEMENTS = 2**18  # copied at a time, to stay in the cache
-_PROBES = 8  # for the effective dimension, which they give to a few percent
-# Of d/s: the formulas for the errors have a pole at 1, which the damping does not let them reach.
+_TILE_ELEMENTS = 2**18  # this many are copied at a time, to stay in the cache
+_PROBES = 8  # this many random vectors give the effective dimension to a few percent
+# The formulas for the errors have a pole at d/s = 1, which the damping does not let the true errors reach.
 _MOST_CROWDING = 0.7
 
 
-class SketchFactorization(Factorization):
+class SketchSolution(Solution):
     def __init__(
         self, solver: "SketchSolver", inverse: KernelInverse, step: Tensor, dimension: float
     ) -> None:
-        super().__init__(step, SolveReport(sketch=SketchReport(solver.order, dimension, solver.work)))
+        super().__init__(step)
         self._solver, self._inverse = solver, inverse
-        self.effective_dimension = dimension
+        self.effective_dimension = self.stats["effective_dimension"] = dimension
+        self.passes = solver.work.passes_with(solver.order)
+        # Too many directions matter, or the rows are too dear to sum.
+        self.looks_unsuited = (
+            is_crowded(solver.order, dimension) or solver.work.general_passes >= solver.order
+        )
 
-    def correction(self, change: ResidualChange) -> Tensor:
-        return self._solver.expanded(self._inverse.step_for(self._solver.sketch_of(change)))
+    def correction(self, departure: Departure) -> Tensor:
+        return self._solver.expanded(self._inverse.step_for(self._solver.sketch_of(departure)))
 
-    def for_next_momentum(self, start: Tensor, end: Tensor) -> Tensor:
-        return end - start
+    def note_progress(self, progress: float) -> None:
+        solver = self._solver
+        solver.sketching.draws += 1
+        solver.sketching.resize(solver.order, self.effective_dimension, solver.work, progress)
 
     def momentum(self, last_step: Tensor) -> tuple[Tensor, float]:
-        """The part of the last step along which this sketch has little curvature, and so can move only slowly."""
+        """The part of the last step along which this sketch has little curvature, and the decrease that it adds."""
         solver = self._solver
         addition = last_step + solver.expanded(self._inverse.step_for(solver.image(last_step)))
         image = solver.image(addition)
@@ -72,9 +86,9 @@ class SketchFactorization(Factorization):
 
 
 class SketchSolver(Solver):
-    """It works in coordinates in which D is the identity, and only on the columns that are largest there.
+    """The model from a sketch, in coordinates in which D is the identity, and from the largest columns there.
 
-    So a shift is a multiple of the basis's D, and `trace` is that of D⁻¹JᵀJ.
+    A shift is a multiple of the basis's D, and `trace` is that of D⁻¹JᵀJ.
     """
 
     most_solves = 1  # a second would cost as much as a new iteration
@@ -86,11 +100,12 @@ class SketchSolver(Solver):
         penalty: Penalty | None,
         ranks: Ranks,
         generator: torch.Generator,
+        sketching: Sketching,
     ) -> None:
         """The sketch is that of all ranks. Its rows are used up."""
         rows, dtype = sketch.rows, basis.metric.dtype
         super().__init__(sketch.gradient.to(dtype), penalty, len(rows))
-        self._sketch, self._basis, self._ranks = sketch, basis, ranks
+        self._sketch, self._basis, self._ranks, self.sketching = sketch, basis, ranks, sketching
         self._has_own_metric = bool(basis.rotations) or bool((basis.metric != 1).any())
         self.work = Work(rows.shape[1], sketch.pass_cost, sketch.general_passes)
         self._probes = random_signs((len(rows), _PROBES), generator).to(rows.device, dtype)
@@ -105,7 +120,7 @@ class SketchSolver(Solver):
         self._block = Block([Part(0, columns[None])], sketch.residual.to(dtype)[None], len(self._kept), [])
         self._dense = ResidualSolver(self._block, None, by_qr=False)
 
-    def factor(self, shift: Shift) -> SketchFactorization | None:
+    def factor(self, shift: Shift) -> SketchSolution | None:
         diagonal = shift if self._penalty is None else shift + self._penalty.curvature / self._basis.metric
         inverse = self._dense.inverse(diagonal[self._kept] if isinstance(diagonal, Tensor) else diagonal)
         if inverse is None:
@@ -116,7 +131,7 @@ class SketchSolver(Solver):
         # The columns that are left out have no more curvature than their squares add up to.
         step = -gradient / (diagonal + self._left_out)
         step[self._kept] = self._blended_step(inverse, gradient[self._kept], dimension)
-        return SketchFactorization(self, inverse, self._basis.vector(step / self._root_metric), dimension)
+        return SketchSolution(self, inverse, self._basis.vector(step / self._root_metric), dimension)
 
     def _blended_step(self, inverse: KernelInverse, gradient: Tensor, dimension: float) -> Tensor:
         """The weighted mean of the two estimates, in the columns that are kept."""
@@ -149,16 +164,18 @@ class SketchSolver(Solver):
         return self._block.matvec(self._scaled_step(step)[self._kept])
 
     def effective_parameters(self, shift: Shift) -> float | None:
-        factorization = self.factor(shift)
-        return None if factorization is None else factorization.effective_dimension
+        solution = self.factor(shift)
+        return None if solution is None else solution.effective_dimension
 
     def _image_square(self, step: Tensor) -> float:
         return self.image(step).square().sum().item()
 
-    def sketch_of(self, change: ResidualChange) -> Tensor:
-        """Sd."""
-        reached = self._ranks.total(self._sketch.residual_at(change.term_gradients)) / self._ranks.count**0.5
-        linear = self.image(change.step)
+    def sketch_of(self, departure: Departure) -> Tensor:
+        """The sketch Sd of a departure."""
+        reached = (
+            self._ranks.total(self._sketch.residual_at(departure.term_gradients)) / self._ranks.count**0.5
+        )
+        linear = self.image(departure.step)
         return reached.to(linear) - self._block.residual - linear
 
     def expanded(self, kept: Tensor) -> Tensor:
@@ -203,10 +220,27 @@ def _columns_of(rows: Tensor, kept: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 class SketchAssembler(Assembler):
-    def __init__(self, flat: FlatView, ranks: Ranks, options: Group, plan: SolvePlan) -> None:
-        super().__init__(flat, ranks, options, plan)
+    name = "sketch"
+    is_approximate = True
+
+    @classmethod
+    def plan(cls, request: Request, size: Size) -> SolvePlan:
+        """The plan for as many of the wanted buckets as fit in the budget."""
+
+        def memory(buckets: int) -> float:
+            return sketch_bytes(buckets, request.weights, request.dtype)
+
+        counts = range(LEAST_BUCKETS, max(request.buckets, LEAST_BUCKETS) + 1)
+        fitting = bisect_left(counts, True, key=lambda buckets: memory(buckets) > request.memory_budget)
+        buckets = counts[max(fitting - 1, 0)]
+        dtype = torch.float64 if request.has_float64 else request.dtype
+        return SolvePlan(dtype, memory(buckets), sketch_cost(buckets, request.weights), buckets=buckets)
+
+    def __init__(self, setting: Setting, plan: SolvePlan) -> None:
+        super().__init__(setting, plan)
+        flat, ranks, self._sketching = setting.flat, setting.ranks, setting.records[Sketching]
         # Each rank has a stream of its own, and all share one more.
-        self._seed = plan.seed * (ranks.count + 1)
+        self._seed = self._sketching.draws * (ranks.count + 1)
         self._sketch = RowSketch(flat, plan.buckets, _generator(self._seed + 1 + ranks.index))
 
     def adopt(self, blocks: Sequence[Block], plan: SolvePlan) -> None:
@@ -216,8 +250,8 @@ class SketchAssembler(Assembler):
     def add(self, jacobian: Jacobian, plan: SolvePlan) -> None:
         jacobian.add_to_sketch(self._sketch, self._options["memory_budget"])
 
-    def finish(self, plan: SolvePlan, penalty: Penalty | None, mask: Tensor | None) -> Solver:
-        sketch, ranks = self._sketch, self._ranks
+    def finish(self, plan: SolvePlan, completion: Completion) -> Solver:
+        sketch, ranks, penalty = self._sketch, self._ranks, completion.penalty
         if ranks.count > 1:
             sketch.rows = ranks.total(sketch.rows).div_(math.sqrt(ranks.count))
             sketch.residual = ranks.total(sketch.residual).div_(math.sqrt(ranks.count))
@@ -228,10 +262,10 @@ class SketchAssembler(Assembler):
             sketch.pass_cost, sketch.general_passes = cost / ranks.count, passes / ranks.count
         if self._options.get("scaling") == "auto":
             curvature = None if penalty is None else penalty.curvature
-            basis = kronecker_basis(sketch.rows, self._flat, curvature, plan)
+            basis = kronecker_basis(sketch.rows, self._flat, plan.dtype, curvature, completion.is_bounded)
         else:
             basis = plain_basis(sketch.gradient.to(plan.dtype))
-        return SketchSolver(sketch, basis, penalty, ranks, _generator(self._seed))
+        return SketchSolver(sketch, basis, penalty, ranks, _generator(self._seed), self._sketching)
 
 
 def _generator(seed: int) -> torch.Generator:

@@ -9,17 +9,20 @@ from nnopt.core.records import Record
 
 LEAST_BUCKETS = 128  # fewer would save nothing beside the passes through the network
 _FIRST_BUCKETS = 256
-_BUCKETS_PER_DIMENSION = 6  # of the effective one: the step's error is then a sixth of what it gains
-_CROWDED = 0.5  # effective dimensions to a bucket, from which the sketch is what limits the step
-_SLOW_PROGRESS = 0.25  # of the loss; an iteration that gains more is worth repeating at its price
-_GROWTH = 1.2  # which makes the solve nearly twice as dear
+_BUCKETS_PER_DIMENSION = (
+    6  # with this many for each effective dimension, a step's error is a sixth of its gain
+)
+_CROWDED = 0.5  # with more effective dimensions to a bucket, the sketch is what limits the step
+_SLOW_PROGRESS = 0.25  # an iteration that gains more than this share of the loss is worth its price
+_GROWTH = 1.2  # a sketch that is larger by this factor makes the solve nearly twice as dear
 _PASSES_OF_ITERATION = 6  # the closure, Δ, the buckets and the trials, in backward passes
 _LEAST_PASS_COST = 1e7  # multiplications take as long as the Python around the smallest pass
 
 _COLUMNS_PER_BUCKET = 6  # with fewer, the columns that are left out slow the run down more than they save
-_FREE_GRAM_COST = 2e9  # multiplications; a Gram matrix that costs less keeps every column
+_FREE_GRAM_COST = 2e9  # a Gram matrix that takes fewer multiplications keeps every column
 _COST_OF_ENTRY = 500  # multiplications to write and rotate one entry of SJ
 _SQUARE_MATRICES = 3  # the Gram matrix, its factor and their workspace
+_BUDGET_FOR_SKETCH = 0.75  # the rest of the memory is for the factors of the term that is being added
 
 
 def kept_columns(buckets: int, weights: int) -> int:
@@ -27,13 +30,13 @@ def kept_columns(buckets: int, weights: int) -> int:
 
 
 def sketch_cost(buckets: int, weights: int) -> float:
-    """Of the solve, in multiplications."""
+    """The multiplications of the solve."""
     return _COST_OF_ENTRY * buckets * weights + buckets**2 * kept_columns(buckets, weights) + buckets**3 / 3
 
 
-def sketch_bytes(buckets: int, weights: int, dtype: torch.dtype) -> int:
+def sketch_bytes(buckets: int, weights: int, dtype: torch.dtype) -> float:
     solve = buckets * kept_columns(buckets, weights) + _SQUARE_MATRICES * buckets**2
-    return buckets * weights * dtype.itemsize + solve * torch.float64.itemsize
+    return (buckets * weights * dtype.itemsize + solve * torch.float64.itemsize) / _BUDGET_FOR_SKETCH
 
 
 def is_crowded(buckets: int, dimension: float) -> bool:
@@ -41,31 +44,18 @@ def is_crowded(buckets: int, dimension: float) -> bool:
 
 
 class Work(NamedTuple):
-    """Of making a sketch of one Jacobian."""
+    """The work of making a sketch of one Jacobian."""
 
     weights: int
     pass_cost: float
-    """Of a backward pass, in multiplications."""
+    """The multiplications that take as long as a backward pass."""
     general_passes: float
-    """Those for the weights that are off the layer-wise path."""
+    """The backward passes for the weights that are off the layer-wise path."""
 
     def passes_with(self, buckets: int) -> float:
-        """A whole iteration, in backward passes."""
+        """The work of a whole iteration, in backward passes."""
         solve = sketch_cost(buckets, self.weights) / max(self.pass_cost, _LEAST_PASS_COST)
         return _PASSES_OF_ITERATION + self.general_passes + solve
-
-
-class SketchReport(NamedTuple):
-    """What one sketched solve found out."""
-
-    buckets: int
-    effective_dimension: float
-    work: Work
-
-    @property
-    def looks_unsuited(self) -> bool:
-        """Whether the problem has too many directions that matter, or its rows are too dear to sum."""
-        return is_crowded(self.buckets, self.effective_dimension) or self.work.general_passes >= self.buckets
 
 
 @dataclass
@@ -73,17 +63,16 @@ class Sketching(Record):
     key = "sketching"
 
     buckets: int = _FIRST_BUCKETS
-    """Wanted for the next sketch. The plan may allow fewer."""
+    """The rows that the next sketch should have. The budget may allow fewer."""
     draws: int = 0
     """The sketches used so far. It seeds the next, and so is all the state that their random numbers have."""
 
-    def resize(self, report: SketchReport, progress: float) -> None:
-        """After a step that gained the share ``progress`` of the loss.
+    def resize(self, used: int, dimension: float, work: Work, progress: float) -> None:
+        """Choose the next size, after a step with ``used`` buckets that gained the share ``progress`` of the loss.
 
         The sketch follows the effective dimension for as long as its solve costs less than the rest of an iteration.
         It grows beyond that only when it holds the run back.
         """
-        used, dimension, work = report
         affordable = LEAST_BUCKETS
         while sketch_cost(int(affordable * _GROWTH), work.weights) <= _PASSES_OF_ITERATION * work.pass_cost:
             affordable = int(affordable * _GROWTH)

@@ -22,7 +22,7 @@ def cholesky_solve(root: Tensor, right: Tensor) -> Tensor:
 
 
 def inverse_diagonal(root: Tensor) -> Tensor:
-    """Of (RᵀR)⁻¹."""
+    """The diagonal of (RᵀR)⁻¹."""
     identity = torch.eye(len(root), dtype=root.dtype, device=root.device)
     return torch.linalg.solve_triangular(root, identity, upper=True).square_().sum(1)
 
@@ -33,17 +33,17 @@ def qr_triangle(*rows: Tensor) -> Tensor:
 
 
 def square_root_of(shift: Shift, like: Tensor) -> Tensor:
-    """As a vector."""
+    """The square root of a shift's diagonal, as a vector."""
     return (torch.zeros_like(like) + shift).sqrt_()
 
 
 def eigen_solve(values: Tensor, vectors: Tensor, right: Tensor, cutoff: float) -> Tensor:
-    """With the pseudo-inverse of a symmetric matrix, from its eigenvalues and eigenvectors."""
+    """Apply the pseudo-inverse of a symmetric matrix, from its eigenvalues and eigenvectors."""
     return vectors @ torch.where(values > cutoff * values.max(), right @ vectors / values, 0)
 
 
 def gram_pseudo_solve(gram: Tensor, right: Tensor, cutoff: float) -> Tensor:
-    """``cutoff`` is for the singular values of J, but a Gram matrix cannot resolve those below its own rounding."""
+    """Apply the pseudo-inverse of a Gram matrix. ``cutoff`` is for J's singular values, and rises to the rounding."""
     values, vectors = torch.linalg.eigh(gram, "U")
     rounding = len(gram) ** 0.5 * torch.finfo(gram.dtype).eps
     return eigen_solve(values, vectors, right, max(cutoff**2, rounding))

@@ -11,18 +11,19 @@ import torch
 from torch import Tensor
 
 from nnopt.core.box import Box
-from nnopt.least_squares.model.linearizer import ModelPoint
-from nnopt.least_squares.solvers.interface import Factorization, Shift, Solver
+from nnopt.least_squares.model.model import ModelPoint
+from nnopt.least_squares.solvers.interface import Shift, Solution, Solver
 
-_PIN_POWER = 0.75  # of 1/eps: a pin's curvature over the model's, which leaves the weight no room to speak of
+# A pin's curvature is the model's times this power of 1/eps, which leaves the weight next to no room.
+_PIN_POWER = 0.75
 
 
 class BoundedStep(NamedTuple):
-    factorization: Factorization
+    solution: Solution
     step: Tensor
     slope: float
     curvature: float
-    """gᵀs and sᵀ(JᵀJ + W)s."""
+    """The slope is gᵀs, and the curvature is sᵀ(JᵀJ + W)s."""
 
     @property
     def decrease(self) -> float:
@@ -30,7 +31,7 @@ class BoundedStep(NamedTuple):
 
 
 def step_in_box(box: Box, point: ModelPoint, shift: Shift) -> BoundedStep | None:
-    """None if rounding has made the solve fail, or if the bounds leave nothing of its decrease."""
+    """The step for this shift. Returns None if the solve fails, or if the bounds leave nothing of its decrease."""
     solver = point.curvature.solver
     is_pinned, pins = point.is_bound, torch.zeros_like(solver.gradient)
     steepness = (solver.trace + shift) / torch.finfo(pins.dtype).eps ** _PIN_POWER
@@ -38,14 +39,14 @@ def step_in_box(box: Box, point: ModelPoint, shift: Shift) -> BoundedStep | None
     for _ in range(solver.most_solves):
         if is_pinned.any():
             pull = torch.where(is_pinned, -solver.gradient - steepness * pins, 0)
-            factorization = solver.with_added_gradient(pull).factor(shift + is_pinned.to(pins) * steepness)
+            solution = solver.with_added_gradient(pull).factor(shift + is_pinned.to(pins) * steepness)
         else:
-            factorization = solver.factor(shift)
-        if factorization is None or not factorization.step.isfinite().all():
+            solution = solver.factor(shift)
+        if solution is None or not solution.step.isfinite().all():
             break
-        step = point.masked(torch.where(is_pinned, pins, factorization.step))
+        step = point.masked(torch.where(is_pinned, pins, solution.step))
         clipped = box.clipped(point.x, step)
-        found.append(_measured(solver, factorization, clipped))
+        found.append(_measured(solver, solution, clipped))
         is_inside = torch.equal(clipped, step)
         if is_inside:
             break
@@ -55,5 +56,5 @@ def step_in_box(box: Box, point: ModelPoint, shift: Shift) -> BoundedStep | None
     return best if best is not None and (best.decrease > 0 or is_unclipped) else None
 
 
-def _measured(solver: Solver, factorization: Factorization, step: Tensor) -> BoundedStep:
-    return BoundedStep(factorization, step, solver.gradient.dot(step).item(), solver.curvature_along(step))
+def _measured(solver: Solver, solution: Solution, step: Tensor) -> BoundedStep:
+    return BoundedStep(solution, step, solver.gradient.dot(step).item(), solver.curvature_along(step))

@@ -1,7 +1,7 @@
 """Marquardt's way to find a step: solve (JᵀJ + λD)s = −g, and raise λ until the loss falls.
 
-The matrix D is in `scaling`, the rules for λ in `damping`, the correction of a step along a curved valley in
-`geodesic`, and what a sketched step takes from the last in `momentum`.
+The matrix D is in `scaling`, the rules for λ in `damping`, and the correction of a step along a curved valley in
+`geodesic`.
 """
 
 import math
@@ -9,22 +9,26 @@ from collections.abc import Generator, Iterator
 
 import torch
 
+from nnopt.core.flat import norm
 from nnopt.core.point import Point
+from nnopt.core.records import Records
 from nnopt.core.status import Status
 from nnopt.core.stopping import Progress, Rejection, why_no_step
-from nnopt.least_squares.loss.objective import ResidualObjective
-from nnopt.least_squares.model.chooser import Linearization
-from nnopt.least_squares.model.linearizer import ModelPoint
+from nnopt.least_squares.model.model import Linearization
 from nnopt.least_squares.solvers.interface import Shift
 from nnopt.least_squares.step.bounded import step_in_box
 from nnopt.least_squares.step.damping import Damping, DampingSearch, is_lost_in_rounding
 from nnopt.least_squares.step.geodesic import geodesic_acceleration
-from nnopt.least_squares.step.interface import Proposal, StepStrategy, proposal_for
-from nnopt.least_squares.step.momentum import Momentum
+from nnopt.least_squares.step.interface import Proposal, StepStrategy
 from nnopt.least_squares.step.scaling import Scaling
 
 # After more idle iterations than this, a loss counts as minimised even if the user stops there.
 _IDLE_AT_END = 2
+
+
+def is_new_problem(records: Records) -> bool:
+    """Whether a new loss follows one that was minimised, or none. Otherwise it is the next minibatch."""
+    return records[Damping].has_ended or records[Progress].last_loss is None
 
 
 class DampedStrategy(StepStrategy):
@@ -33,105 +37,91 @@ class DampedStrategy(StepStrategy):
     """The search for λ that is under way, and its D."""
     _is_trying_other_scaling = False
 
-    def proposals(self, objective: ResidualObjective, point: ModelPoint) -> Iterator[Proposal]:
+    @classmethod
+    def note_new_loss(cls, records: Records, point: Point) -> None:
+        fitted_loss = records[Progress].last_loss
+        records[Scaling].is_switched = False
+        records[Linearization].is_on_minibatches = not is_new_problem(records)
+        if fitted_loss is not None and not is_new_problem(records):
+            records[Damping].note_batch(fitted_loss, point.loss)
+        else:
+            records[Damping].forget()
+            records[Scaling].reset()
+            records[Linearization].needs_precision = False
+
+    def proposals(self) -> Iterator[Proposal]:
         """If ``scaling="auto"`` finds no step with one D, it tries the other. The status is that of the first."""
+        point, trace = self._point, self._solver.trace
+        if not 0 < trace < math.inf:
+            self.status = Status.STALLED if trace == 0 else Status.NON_FINITE
+            return
         damping, scaling = self._records[Damping], self._records[Scaling]
         first_damping = float(self._options["damping"])
-        by_columns = scaling.is_by_columns(self._options["scaling"], point.curvature, objective.flat)
+        by_columns = scaling.is_by_columns(self._options["scaling"], point.curvature, self._objective.flat)
         start = damping.start_of_search(first_damping, is_new_batch=not self._records[Progress].has_iterated)
-        self.status = yield from self._rising_damping(
-            objective, point, scaling.matrix(point, by_columns), start
-        )
+        self.status = yield from self._rising_damping(scaling.matrix(point, by_columns), start)
 
-        if self._options["scaling"] == "auto" and point.curvature.solver.cheap_diagonal is not None:
+        if self._options["scaling"] == "auto" and self._solver.cheap_diagonal is not None:
             self._is_trying_other_scaling = True
-            yield from self._rising_damping(
-                objective, point, scaling.matrix(point, not by_columns), first_damping
-            )
+            yield from self._rising_damping(scaling.matrix(point, not by_columns), first_damping)
         damping.has_ended = True
 
-    def _rising_damping(
-        self, objective: ResidualObjective, point: ModelPoint, scaling: Shift, start: float
-    ) -> Generator[Proposal, None, Status]:
-        """Returns why none of its proposals was accepted."""
-        search = DampingSearch(start, torch.finfo(point.x.dtype).eps)
+    def _rising_damping(self, scaling: Shift, start: float) -> Generator[Proposal, None, Status]:
+        """Propose steps with one D. Returns why none of them was accepted."""
+        search = DampingSearch(start, torch.finfo(self._point.x.dtype).eps)
         self._search, self._scaling = search, scaling
         for damping in search:
             proposal = None  # to make room for the next factorisation
-            proposal = self._solve(point, damping, objective.eps)
+            proposal = self._solve(damping)
             if proposal is None:
                 search.raise_for_singular_matrix()
             elif not proposal.is_significant and search.rejections:
                 break
             elif proposal.is_significant or not search.lower_if_possible():
                 yield proposal
-        return why_no_step(objective, point, search.rejections) if search.rejections else Status.SEARCH_FAILED
+        if not search.rejections:
+            return Status.SEARCH_FAILED
+        return why_no_step(self._objective, self._point, search.rejections)
 
-    def _solve(self, point: ModelPoint, damping: float, eps: float) -> Proposal | None:
-        """None if rounding has made the solve fail."""
-        solver, lr, shift = point.curvature.solver, float(self._options["lr"]), damping * self._scaling
+    def _solve(self, damping: float) -> Proposal | None:
+        """The proposal for this λ, or None if rounding has made the solve fail."""
+        point, solver, shift = self._point, self._solver, damping * self._scaling
         if point.box is not None:
             if (found := step_in_box(point.box, point, shift)) is None:
                 return None
-            predicted_decrease = _model_decrease(found.slope, found.curvature, lr)
-            return proposal_for(point, found.factorization, found.step, predicted_decrease, lr, eps)
+            return self._proposal(found.solution, found.step, self._decrease(found.slope, found.curvature))
 
-        if (factorization := solver.factor(shift)) is None:
+        if (solution := solver.factor(shift)) is None:
             return None
-        step = factorization.step
-        slope = solver.gradient.dot(step).item()
+        slope = solver.gradient.dot(solution.step).item()
         if not -math.inf < slope <= 0:
             return None
         # The step's own equation gives its curvature sᵀJᵀJs without another product.
-        curvature = -(slope + damping * solver.squared_length(step, self._scaling))
-        predicted_decrease = _model_decrease(slope, curvature, lr)
-        carried = self._records[Momentum].carried(len(self._search.rejections)) if lr == 1 else None
-        if carried is not None and (momentum := factorization.momentum(carried.to(step))) is not None:
-            addition, gain = momentum
-            if gain > 0:
-                step, predicted_decrease = step + addition, predicted_decrease + gain
-        return proposal_for(point, factorization, step, predicted_decrease, lr, eps)
+        curvature = -(slope + damping * solver.squared_length(solution.step, self._scaling))
+        return self._proposal(solution, solution.step, self._decrease(slope, curvature))
 
-    def trial(self, objective: ResidualObjective, point: ModelPoint, proposal: Proposal) -> Point:
-        if self._options["geodesic"] and self._options["lr"] == 1 and proposal.is_significant:
-            return geodesic_acceleration(objective, point, proposal, self._scaling)
-        return super().trial(objective, point, proposal)
+    def _decrease(self, slope: float, curvature: float) -> float:
+        """The decrease that the model predicts along lr times a step s, from gᵀs and sᵀJᵀJs."""
+        return -self._lr * (slope + self._lr / 2 * curvature)
 
-    def step_accepted(self, point: ModelPoint, proposal: Proposal, trial: Point) -> None:
-        records, search = self._records, self._search
-        damping = records[Damping].accept(search.damping, proposal.gain_ratio(point.loss - trial.loss))
+    def trial(self, proposal: Proposal) -> Point:
+        if self._options["geodesic"] and self._lr == 1 and proposal.is_significant:
+            return geodesic_acceleration(self._objective, self._point, proposal, self._scaling)
+        return super().trial(proposal)
+
+    def step_accepted(self, proposal: Proposal, trial: Point) -> None:
+        records, search, point = self._records, self._search, self._point
+        self.stats["gain_ratio"] = gain_ratio = proposal.gain_ratio(point.loss - trial.loss)
+        damping = records[Damping].accept(search.damping, gain_ratio)
         records[Damping].has_ended = records[Progress].idle > _IDLE_AT_END
         is_too_small = is_lost_in_rounding(damping, torch.finfo(point.x.dtype).eps, point.curvature.weights)
         records[Linearization].needs_precision = search.was_singular or is_too_small
-        records[Momentum].last_step = proposal.factorization.for_next_momentum(point.x, trial.x)
         if self._is_trying_other_scaling:
             records[Scaling].is_switched = not records[Scaling].is_switched
 
-    def step_rejected(self, objective: ResidualObjective, rejection: Rejection) -> None:
-        self._search.raise_for(rejection)
-        # If the budget ends here, or with a new matrix-free model, the next step must not repeat these trials.
-        if objective.remaining <= 1:
+    def step_rejected(self, proposal: Proposal, trial: Point) -> None:
+        length, rise = self._lr * norm(proposal.step), trial.loss - self._point.loss
+        self._search.raise_for(Rejection(length, proposal.predicted_decrease, rise))
+        # If the budget ends here, or with a new matrix-free graph, the next step must not repeat these trials.
+        if self._objective.remaining <= 1:
             self._records[Damping].next = self._search.damping
-
-    def note_new_loss(self, point: Point) -> None:
-        records = self._records
-        damping, fitted_loss = records[Damping], records[Progress].last_loss
-        records[Scaling].is_switched = False
-        if damping.has_ended or fitted_loss is None:
-            damping.forget()
-            records[Scaling].reset()
-            records[Momentum].reset()
-            records[Linearization].needs_precision = False
-            records[Linearization].is_on_minibatches = False
-        else:
-            records[Linearization].is_on_minibatches = True
-            damping.note_batch(fitted_loss, point.loss)
-
-    def stats(self) -> dict[str, float]:
-        last = self._records[Damping].last
-        return {"damping": float(self._options["damping"]) if last is None else last}
-
-
-def _model_decrease(slope: float, curvature: float, lr: float) -> float:
-    """Along lr times a step s, from gᵀs and sᵀJᵀJs."""
-    return -lr * (slope + lr / 2 * curvature)

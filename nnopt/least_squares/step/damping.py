@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from nnopt.core.records import Record
 from nnopt.core.stopping import Rejection
 
-GOOD_RATIO = 0.5  # of the actual decrease to the predicted one; above it, the model deserves more trust
+GOOD_RATIO = 0.5  # above this gain ratio, the model deserves more trust
 _POOR_RATIO = 0.25
 _DECREASE, _INCREASE = 3, 2  # unequal, so that λ does not swing between two values
 _LEAST = 1e-30  # far below any rounding, and yet a positive float32
@@ -15,15 +15,14 @@ _LEAST = 1e-30  # far below any rounding, and yet a positive float32
 _MOST_TRIALS = 50  # by then λ has grown by forty orders of magnitude or more
 _SINGULAR_GROWTH = 10  # a failed factorisation tells nothing of how far off λ is
 _HIDING_DECREASE = 1000  # a λ that hides every decrease is too large by orders of magnitude
-_MOST_EFFECTIVE_GROWTH = 8.0  # once λ shortens the step, faster growth would jump over the best length
-_ROUNDING_MARGIN = 6  # times eps·√n, the rounding of JᵀJ beside its mean diagonal
+_ROUNDING_MARGIN = 6  # the rounding of JᵀJ is this times eps·√n times its mean diagonal
 
 # The floor for minibatches follows the gap log(loss of a new batch / loss to which the last one was fitted).
 _GAP_ALLOWED = 0.5  # batches differ by this much without any overfitting
 _GAP_CLIP = 1.5  # so that one odd batch cannot throw the floor
 _GAP_GAIN = 0.3  # the share of the excess by which the floor's logarithm moves
 _FLOOR_START = 10  # a floor that has to rise starts no further than this below the last λ
-_CLEAR_FALL = 0.8  # of the lowest loss on a new batch; by chance alone, such a record is set only a few times
+_CLEAR_FALL = 0.8  # by chance alone, a new batch's loss seldom falls below this share of the lowest so far
 _TINY_LOSS = 1e-300  # keeps the logarithm finite
 
 
@@ -34,7 +33,7 @@ class Damping(Record):
     next: float | None = None
     """Where the next search starts, or None for the user's option."""
     last: float | None = None
-    """Of the last accepted step."""
+    """The λ of the last accepted step."""
     floor: float = 0.0
     record_loss: float | None = None
     """The last loss on a new batch that was clearly below those before it."""
@@ -48,7 +47,7 @@ class Damping(Record):
         return max(first if self.next is None else self.next, self.floor)
 
     def accept(self, damping: float, gain_ratio: float) -> float:
-        """Returns the next λ."""
+        """Take note of an accepted step, and return the λ at which the next search starts."""
         self.last = damping
         if gain_ratio > GOOD_RATIO:
             damping *= 1 / _DECREASE
@@ -107,14 +106,12 @@ class DampingSearch:
 
     def raise_for(self, rejection: Rejection) -> None:
         """Nielsen's rule: the growth itself doubles with each rejection."""
-        if self.rejections and rejection.length < self.rejections[-1].length / 2:
-            self._growth = min(self._growth, _MOST_EFFECTIVE_GROWTH)
         self.rejections.append(rejection)
         self.damping *= self._growth
         self._growth *= 2
 
     def lower_if_possible(self) -> bool:
-        """For a step that predicts no more than rounding: it may be the damping alone that hides a decrease."""
+        """Lower λ after a step that predicts only rounding, since the damping alone may hide a decrease."""
         if self.was_singular or self.damping <= _LEAST:
             return False
         self.damping /= _HIDING_DECREASE

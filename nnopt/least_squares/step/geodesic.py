@@ -12,20 +12,17 @@ import torch
 from torch import Tensor
 
 from nnopt.core.point import Point
-from nnopt.core.ranks import Ranks
-from nnopt.least_squares.jacobian.blocks import Block
 from nnopt.least_squares.loss.objective import ResidualObjective
 from nnopt.least_squares.loss.reading import reading_mode, terms_of
 from nnopt.least_squares.loss.terms import Dependence, Loss
-from nnopt.least_squares.model.linearizer import ModelPoint
-from nnopt.least_squares.model.model import GaussNewtonModel
-from nnopt.least_squares.solvers.interface import Shift
+from nnopt.least_squares.model.model import ModelPoint
+from nnopt.least_squares.solvers.interface import Departure, Shift
 from nnopt.least_squares.step.damping import GOOD_RATIO
 from nnopt.least_squares.step.interface import Proposal
 
 _MOST_ROUNDS = 8  # by then a new Jacobian gains more than another order
-_LONGEST_CORRECTION = 0.4  # of the straight step; beyond it the expansion does not converge
-_LEAST_GAIN = 0.3  # of the shortfall; a round that makes up less is the last
+_LONGEST_CORRECTION = 0.4  # beyond this share of the straight step, the expansion does not converge
+_LEAST_GAIN = 0.3  # a round that makes up less than this share of the shortfall is the last
 
 
 class _Trial:
@@ -55,45 +52,23 @@ class _Trial:
                 self._shapes.append(shape)
                 if self._expected_shapes[number : number + 1] == [shape]:
                     gradient = term.scale * term.residual
-                    if (
-                        number in self._outer_scales
-                    ):  # only the residuals' change counts, not that of their weight
+                    # Only the residuals' change counts, not that of their weight.
+                    if number in self._outer_scales:
                         gradient *= (self._outer_scales[number] / term.scale).nan_to_num_(0, 0).square_()
                     self._term_gradients[number].copy_(gradient.flatten())
 
     def term_gradients(self) -> Sequence[Tensor] | None:
-        """None if the closure made other terms than at x. Ask before the closure runs again."""
+        """The gradient in each term, or None if the closure made other terms than at x. Ask before it runs again."""
         if not self._is_read and (kept := self._objective.kept_at(self.x)) is not None:
             self._read(kept.graph)
             self._is_read = True
         return self._term_gradients if self._shapes == self._expected_shapes else None
 
 
-class _Departure:
-    """d for one trial, as a `ResidualChange`."""
-
-    def __init__(
-        self, model: GaussNewtonModel, ranks: Ranks, step: Tensor, term_gradients: Sequence[Tensor]
-    ) -> None:
-        self._model, self._ranks, self.step, self.term_gradients = model, ranks, step, term_gradients
-
-    def in_rows_of(self, block: Block) -> Tensor:
-        return block.departure(self.step, self.term_gradients)
-
-    def pulled_back(self) -> Tensor:
-        total = torch.zeros_like(self._model.solver.gradient)
-
-        def add(block: Block) -> None:
-            total.add_(block.rmatvec(self.in_rows_of(block)))
-
-        self._model.rows.visit(add)
-        return self._ranks.mean(total)
-
-
 def geodesic_acceleration(
     objective: ResidualObjective, point: ModelPoint, proposal: Proposal, scaling: Shift
 ) -> Point:
-    """The best point found. That is the straight step's, if it gains enough of what was predicted."""
+    """Try a step, and bend it if it gains too little of what was predicted. Returns the best point found."""
     model, ranks, straight = point.curvature, objective.ranks, proposal.step
     predicted_loss = point.loss - proposal.predicted_decrease
     best = _Trial(objective, point, straight)
@@ -101,14 +76,14 @@ def geodesic_acceleration(
         shortfall = best.loss - predicted_loss
         if not (1 - GOOD_RATIO) * proposal.predicted_decrease < shortfall < math.inf:
             break
-        if objective.remaining < model.rows.evaluations + 1:
+        if objective.remaining < proposal.solution.correction_evaluations + 1:
             break
         with ranks.agreeing():
             term_gradients = best.term_gradients()
         if ranks.totals([term_gradients is None])[0] or term_gradients is None:
             break
 
-        correction = proposal.factorization.correction(_Departure(model, ranks, best.step, term_gradients))
+        correction = proposal.solution.correction(Departure(best.step, term_gradients))
         if correction is None:
             break
         longest_square = _LONGEST_CORRECTION**2 * model.solver.squared_length(straight, scaling)

@@ -7,13 +7,12 @@ from torch import Tensor
 
 from nnopt.core.flat import FlatView
 from nnopt.core.records import Record
-from nnopt.least_squares.model.linearizer import ModelPoint
-from nnopt.least_squares.model.model import GaussNewtonModel
+from nnopt.least_squares.model.model import GaussNewtonModel, ModelPoint
 from nnopt.least_squares.solvers.interface import Shift
 
-_LARGEST_CURVE_FIT = 500  # weights; a larger model is taken for a network, whose weights share one unit
+_LARGEST_CURVE_FIT = 500  # a model with more weights is taken for a network, whose weights share one unit
 _BOUNDING_SHARE = 50  # with Dᵢ = loss/(50·xᵢ²), λ = 1 moves xᵢ by at most five times its value
-_MOST_RAISE = 1000  # of a column's square, so that a parameter near zero can still leave it
+_MOST_RAISE = 1000  # Dᵢ is raised by at most this factor, so that a parameter near zero can still leave it
 
 
 @dataclass
@@ -35,7 +34,7 @@ class Scaling(Record):
         return is_curve_fit != self.is_switched
 
     def matrix(self, point: ModelPoint, by_columns: bool) -> Shift:
-        """Without ``by_columns`` it is the identity, times the mean diagonal of JᵀJ so that λ has no unit."""
+        """The matrix D. Without ``by_columns`` it is the mean diagonal of JᵀJ times I, so that λ has no unit."""
         if by_columns:
             return self._by_columns(point)
         return point.curvature.solver.trace / point.curvature.weights

@@ -1,4 +1,4 @@
-"""Weight decay ½α‖w‖², with α given by group or chosen by `least_squares.evidence`."""
+"""Weight decay ½α‖w‖², with α given by group or chosen by `evidence`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,10 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nnopt.core.closure.caller import Consume
 from nnopt.core.flat import FlatView
 from nnopt.core.method import Group
 from nnopt.core.options import nonnegative
+from nnopt.core.point import Point
 from nnopt.core.records import Record
+from nnopt.least_squares.loss.objective import ResidualObjective
 
 
 def decay_option(name: str, value: Any) -> float | str:
@@ -26,7 +29,7 @@ class Evidence(Record):
     key = "evidence"
 
     decay: float = 0.0
-    """α of the groups with ``"auto"``."""
+    """The α of the groups with ``"auto"``."""
     effective_parameters: float = 0.0
     is_waiting: bool = True
     """Whether α may not rise yet."""
@@ -37,7 +40,7 @@ class Evidence(Record):
 
 
 class WeightDecay:
-    """For one step."""
+    """The α of each weight, for the length of one step."""
 
     def __init__(self, groups: Sequence[Group], flat: FlatView, evidence: Evidence) -> None:
         options = {
@@ -52,7 +55,6 @@ class WeightDecay:
                 self.is_chosen[start:stop] = 1
             else:
                 self._given[start:stop] = option
-        self.is_automatic = "auto" in options.values()
         self.evidence = evidence
 
     @property
@@ -61,3 +63,21 @@ class WeightDecay:
 
     def at(self, x: Tensor) -> float:
         return self.diagonal.dot(x.square()).item() / 2
+
+
+class DecayedObjective(ResidualObjective):
+    """The closure's loss plus the weight decay."""
+
+    decay: WeightDecay
+
+    def run(self, x: Tensor, consume: Consume | None = None) -> tuple[Tensor, float]:
+        x, loss = super().run(x, consume)
+        return x, loss + self.decay.at(x)
+
+    def point(self, x: Tensor, loss: float, grads: list[Tensor | None]) -> Point:
+        point = super().point(x, loss, grads)
+        point.gradient.addcmul_(self.decay.diagonal, point.masked(x))
+        return point
+
+    def closure_loss(self, point: Point) -> float:
+        return self.sign * (point.loss - self.decay.at(point.x))

@@ -1,6 +1,7 @@
-"""The evaluator of the least-squares methods: it calls the closure, and puts the model on the point."""
+"""The evaluator of the least-squares methods: it calls the closure, and returns a point with a Gauss-Newton model."""
 
 import math
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -8,28 +9,32 @@ from torch import Tensor
 from nnopt.core.autograd.graph import has_hooks
 from nnopt.core.evaluator import CurvatureEvaluator
 from nnopt.core.point import Point
+from nnopt.core.status import Status
+from nnopt.core.stopping import StoppingRule
 from nnopt.core.warning import warn_user
+from nnopt.least_squares.chooser import Chooser
 from nnopt.least_squares.loss.objective import ResidualObjective
+from nnopt.least_squares.loss.tally import Tally
 from nnopt.least_squares.model.audit import refuse_distorting_hooks
 from nnopt.least_squares.model.builder import ModelBuilder
-from nnopt.least_squares.model.chooser import SolverChooser, is_matrix_free
-from nnopt.least_squares.model.model import GaussNewtonModel
-
-ModelPoint = Point[GaussNewtonModel]
+from nnopt.least_squares.model.model import GaussNewtonModel, ModelPoint
+from nnopt.least_squares.weight_decay import DecayedObjective
 
 # The general path is worth a warning from this share of the weights, and from this many: a curve fit has fewer.
 _SLOW_SHARE, _SLOW_WEIGHTS = 0.25, 100
 
 
 class Linearizer(CurvatureEvaluator):
-    """It reports the size of each model in ``stats``."""
+    """Builds the model at each point, and reports its size in ``stats``."""
 
     objective: ResidualObjective
+    _keeps_tally: ClassVar[bool] = False
 
-    def __init__(self, objective: ResidualObjective, chooser: SolverChooser, stats: dict[str, float]) -> None:
+    def __init__(self, objective: ResidualObjective, chooser: Chooser, stats: dict[str, float]) -> None:
         super().__init__(objective)
-        self.chooser, self._stats, self._record = chooser, stats, chooser.record
-        self._is_audited = False
+        self._chooser, self._stats, self._record = chooser, stats, chooser.linearization
+        self._is_audited = self._is_provisional = False
+        self._chunks = 0
 
     def examine(self, x: Tensor) -> ModelPoint:
         objective, record = self.objective, self._record
@@ -47,24 +52,37 @@ class Linearizer(CurvatureEvaluator):
         if not math.isfinite(loss):
             return Point(x, loss, torch.full_like(x, math.nan))
 
-        model = builder.finish(x)
-        is_too_large = self.chooser.has_overestimated(model)
-        record.rows, record.width = model.residuals, model.width
-        if is_too_large and objective.remaining > 1:  # now that the size is known, the plan comes out right
+        model = builder.finish(
+            x, objective.decay.diagonal if isinstance(objective, DecayedObjective) else None
+        )
+        self._is_provisional, self._chunks = self._chooser.is_provisional(model), model.chunks
+        if not self._chooser.keeps(model) and (objective.remaining > 1 or not model.is_approximate):
             del model, builder
             return self.examine(x)
         if is_hooked and not self._is_audited and objective.remaining > 1:
             self._is_audited = True
             refuse_distorting_hooks(objective, x, model.solver)
-        record.has_warned |= builder.has_warned
         self._warn_of_general_path(model)
         self._stats.update(
             residuals=model.residuals, fast_path=model.fast_share, solve_size=model.solver.order
         )
         return Point(x, loss, model.solver.gradient.to(x.dtype), model.mask, model, box=objective.box)
 
+    def asks_to_repeat(self, start: Point, outcome: Point | Status, stopping: StoppingRule) -> bool:
+        """Only J itself may end a run. Where a provisional model's step would, it is taken again with another."""
+        if not self._is_provisional:
+            self._chooser.exact_step_ended()
+            return False
+        has_gained = isinstance(outcome, Point) and outcome.is_significant and outcome.loss < start.loss
+        if isinstance(outcome, Status) or not has_gained or stopping.is_slight(start, outcome):
+            self._chooser.step_failed()
+            return True
+        progress = (start.loss - outcome.loss) / abs(start.loss) if start.loss else 0.0
+        self._chooser.step_gained(progress, self._chunks)
+        return False
+
     def _from_accepted_trial(self, x: Tensor) -> tuple[ModelBuilder, float] | None:
-        """If the closure's last call was at x, its graph saves another."""
+        """If the closure's last call was at x, build from its graph, which saves another call."""
         objective = self.objective
         if not objective.evaluations:
             return None
@@ -79,36 +97,20 @@ class Linearizer(CurvatureEvaluator):
                 builder = None
         if objective.ranks.totals([builder is None])[0] or builder is None or kept is None:
             return None
-        return builder, kept.value + objective.decay_at(x)
-
-    def renew(self, point: ModelPoint) -> bool:
-        """Give the point a new model. Returns whether it is finite there."""
-        point.release_curvature()
-        point.known_curvature = self.objective.examine_with_fallbacks(self.examine, point.x).known_curvature
-        return point.known_curvature is not None
-
-    def restore_after_trial(self, point: ModelPoint) -> bool:
-        """A trial has moved the parameters, which a matrix-free model needs at the point. Returns as `renew` does."""
-        return self.renew(point) if is_matrix_free(point.curvature) else True
+        return builder, kept.value
 
     def _builder(self) -> ModelBuilder:
-        objective, chooser, record = self.objective, self.chooser, self._record
-        request = chooser.request(objective.flat, objective.ranks)
-        may_abandon = not record.unfuses and objective.remaining > 1
-        return ModelBuilder(
-            objective, chooser.solver_options(), request, chooser.seed, may_abandon, record.has_warned
-        )
+        return ModelBuilder(self.objective, self._chooser, Tally() if self._keeps_tally else None)
 
     def _warn_of_general_path(self, model: GaussNewtonModel) -> None:
-        slow_share = 1 - model.fast_share
-        if self._record.has_warned or is_matrix_free(model):
-            return
-        if slow_share < _SLOW_SHARE or slow_share * model.weights < _SLOW_WEIGHTS:
+        sizes = self.objective.flat.sizes
+        slow_weights = sum(sizes[index] for index in model.obstacles)
+        if self._record.has_warned or slow_weights < max(_SLOW_SHARE * model.weights, _SLOW_WEIGHTS):
             return
         self._record.has_warned = True
-        largest = max(model.obstacles, key=self.objective.flat.sizes.__getitem__)
+        cause = model.obstacles[max(model.obstacles, key=sizes.__getitem__)]
         warn_user(
-            f"{slow_share:.0%} of the weights are off the layer-wise path, because of {model.obstacles[largest]}. "
+            f"{slow_weights / model.weights:.0%} of the weights are off the layer-wise path, because of {cause}. "
             "The steps are right, but can take many times as long. Use those weights only in linear layers, "
             "convolutions, embeddings or LayerNorm, on samples that do not affect one another; or freeze them; "
             "or use LBFGS",
