@@ -14,10 +14,10 @@ _UNSAVED = ("_overwrote", "_unloaded_rates")
 
 
 class _Schedule(LRScheduler):
-    """lr·factor(k), where k counts calls of ``step`` in units of ``every``."""
+    """A schedule of the form lr·factor(k), where k counts calls of ``step`` in units of ``every``."""
 
     _unloaded_rates: list[float] | None = None
-    """Those of a new optimizer. If they are still there after a load, the optimizer's own state was not loaded."""
+    """The rates of a new optimizer. If they are still there after a load, the optimizer's own state was not loaded."""
 
     def __init__(self, optimizer: Optimizer, every: int, last_epoch: int) -> None:
         self.every = integer(1)("every", every)
@@ -29,7 +29,10 @@ class _Schedule(LRScheduler):
         raise NotImplementedError
 
     def get_lr(self) -> list[Any]:
-        """Like torch's schedulers, it changes a rate by a ratio, so that what another one did to it stays."""
+        """Return the next rates.
+
+        Like torch's schedulers, it changes a rate by a ratio, so that what another one did to it stays.
+        """
         count, rates = self.last_epoch, self._current_rates()
         if count > 0 and (self._step_count == 1 or rates == self._unloaded_rates):
             self._unloaded_rates = None

@@ -20,10 +20,15 @@ from nnopt.core.stopping import StoppingRule
 from nnopt.line_search.method import LineSearchMethod, unit_trial
 from nnopt.line_search.ray import Ray
 
-_POWELL_SHARE = 0.2  # of sᵀBs, the least curvature that a pair may bring (Powell, 1978)
-_KKT_ROUNDING = 4  # in units of eps: a residual this small beside the gradient is exact
-_ALL_ROUNDING = 1e-3  # a step this short beside its own correction holds nothing else
-_RATE_ROUNDING = 1e-12  # of its terms: a slower approach to an active constraint is float64's rounding
+# Powell's damping (1978) raises the curvature sᵀy of a pair to at least this share of sᵀBs.
+_POWELL_SHARE = 0.2
+# A KKT residual of up to this many eps times the gradient is rounding, and counts as zero.
+_KKT_ROUNDING = 4
+# A step that is shorter than this share of its own correction consists of rounding alone.
+_ALL_ROUNDING = 1e-3
+# A step blocks on an active constraint only if its rate toward it exceeds this share of the rate's terms. Less is
+# float64's rounding.
+_RATE_ROUNDING = 1e-12
 
 
 def _wide(vector: Tensor) -> Tensor:
@@ -32,7 +37,7 @@ def _wide(vector: Tensor) -> Tensor:
 
 @dataclass
 class BfgsMatrix(Record):
-    """B itself, and not its inverse, since the quadratic program needs its Cholesky factor."""
+    """The BFGS matrix B. It is kept in place of its inverse, since the quadratic program needs its Cholesky factor."""
 
     key = "bfgs_matrix"
     cpu_fields = frozenset({"matrix"})
@@ -134,7 +139,7 @@ class ActiveSet(LineSearchMethod):
         }
 
     def _evaluator(self, objective: Objective) -> Evaluator:
-        """Also sets this step's constraints, which are over the weights that are trained now."""
+        """Build this step's constraints over the trainable weights, and return an evaluator that stays inside them."""
         size, whole = objective.flat.size, FlatView(self._all_params)
         rows, bounds, equalities, _ = self._given
         needed = torch.float64.itemsize * (5 * size + 4 * len(rows)) * size
@@ -157,11 +162,11 @@ class ActiveSet(LineSearchMethod):
         return rule
 
     def _verify_solution(self, objective: Objective, point: Point, status: Status) -> Point | Status:
-        """A probe could leave the constraints."""
+        """Accept the status unchecked, since a probe around the point could leave the constraints."""
         return status
 
     def _meets_kkt_conditions(self, point: Point) -> bool:
-        """Also sets the multipliers and their stats."""
+        """Return whether the point meets the KKT conditions, and set the multipliers and their stats."""
         constraints, x, gradient = self._constraints, _wide(point.x), _wide(point.gradient)
         multipliers = constraints.multipliers(x, gradient)
         self.equality_multipliers, self.multipliers = multipliers.to(point.x).tensor_split(

@@ -16,7 +16,8 @@ from nnopt.line_search import StrongWolfe
 from nnopt.line_search.line import LineSearch
 from nnopt.line_search.ray import Ray
 
-_ACCURATE_WOLFE = StrongWolfe(c2=0.1)  # Nocedal and Wright's constant for this method
+# The constant c2 is the one that Nocedal and Wright give for this method.
+_ACCURATE_WOLFE = StrongWolfe(c2=0.1)
 
 
 @dataclass
@@ -79,7 +80,10 @@ class ConjugateGradient(GradientMethod):
         return _ACCURATE_WOLFE if self._options["line_search_fn"] == "strong_wolfe" else search
 
     def _direction(self, objective: Objective, point: Point) -> Tensor:
-        """Also notes its choice, which goes into the record once the step is accepted."""
+        """Return the conjugate direction, or −g at a restart.
+
+        The choice enters the record once the step is accepted.
+        """
         self._since_restart = self._records[Conjugacy].since_restart
         if self._since_restart >= (self._options["restart_interval"] or len(point.used(point.gradient))):
             self._since_restart = 0
@@ -93,7 +97,7 @@ class ConjugateGradient(GradientMethod):
         return self._heading
 
     def _conjugate_direction(self, point: Point) -> Tensor | None:
-        """None if it does not descend."""
+        """Return −g + β·d, or None if that direction does not descend."""
         last, gradient = self._records[Conjugacy], point.gradient
         assert last.gradient is not None and last.direction is not None
         size = norm(last.gradient)  # dividing by it twice keeps the squares from overflowing

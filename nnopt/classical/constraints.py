@@ -40,7 +40,7 @@ def checked_system(names: tuple[str, str], matrix: Any, bounds: Any, size: int) 
 
 
 def exact_sum(x: Tensor, step: Tensor, eps: float) -> Tensor:
-    """x + step, with zeros where all that is left is rounding. Nothing else tells that a bound of 0 is reached."""
+    """Return x + step, with zeros where only rounding is left. Nothing else tells that a bound of 0 is reached."""
     reached = x + step
     if largest(reached) <= 64 * eps * largest(x):
         return torch.zeros_like(x)
@@ -48,7 +48,7 @@ def exact_sum(x: Tensor, step: Tensor, eps: float) -> Tensor:
 
 
 class Constraints(NamedTuple):
-    """rows·x ≥ bounds, the first rows being equalities. ``eps`` is the precision in which x is held."""
+    """The constraints rows·x ≥ bounds, of which the first are equalities. ``eps`` is the precision of x."""
 
     rows: Tensor
     bounds: Tensor
@@ -61,7 +61,7 @@ class Constraints(NamedTuple):
         return 8 * self.eps * (terms @ x.abs() + self.bounds.abs()) + 1e-14 * terms.sum(1) * largest(x)
 
     def slacks(self, x: Tensor) -> Tensor:
-        """At a feasible point: exactly zero for the active constraints."""
+        """Return rows·x − bounds at a feasible point, with exact zeros for the active constraints."""
         slacks = self.rows @ x - self.bounds
         slacks[: self.equalities] = 0
         return slacks.masked_fill_(slacks <= self.rounding(x), 0)
@@ -74,7 +74,7 @@ class Constraints(NamedTuple):
         return not (self.violations(x) > 4 * self.rounding(x)).any()
 
     def box(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """The bounds on single variables, rounded inward to this dtype."""
+        """Return the lower and upper bounds on single variables, rounded inward to the dtype of ``like``."""
         rows, bounds = self.rows[self.equalities :], self.bounds[self.equalities :]
         single = rows.count_nonzero(1) == 1
         rows, limits = rows[single], []
@@ -85,7 +85,7 @@ class Constraints(NamedTuple):
         return limits[0].to(like.device), limits[1].to(like.device)
 
     def nearest_feasible(self, x: Tensor) -> Tensor:
-        """x itself if it is feasible up to rounding."""
+        """Return the projection of x onto the constraints, or x itself if it is feasible up to rounding."""
         # From far away, one projection leaves an error of the size of the distance's rounding.
         for _ in range(3):
             if self.holds_at(x):
@@ -102,7 +102,7 @@ class Constraints(NamedTuple):
         return x
 
     def multipliers(self, x: Tensor, gradient: Tensor) -> Tensor:
-        """Those of the active constraints that leave the least of the gradient unexplained."""
+        """Return the multipliers of the active constraints that leave the least of the gradient unexplained."""
         active, multipliers = self.slacks(x) == 0, torch.zeros_like(self.bounds)
         rows = self.rows[active]
         found = shortest_feasible(rows, rows @ gradient, self.equalities, torch.inf, range(len(rows)))

@@ -58,7 +58,7 @@ class CoordinateDescent(LineSearchMethod):
         super().__init__(params, options_of(locals()))
 
     def _candidates(self, point: Point) -> Iterator[tuple[int, int]]:
-        """Each coordinate with a slope, in the order in which they are due, and its place in the sweep."""
+        """Yield each coordinate that has a slope, with its place in the sweep, in the order in which they are due."""
         n, order, first = len(point.x), self._options["order"], self._records[Sweep].place
         period = max(2 * n - 2, 1) if order == "double-sweep" else n
         places = (torch.arange(period, device=point.x.device) + first) % period

@@ -15,11 +15,11 @@ class LastStep(Record):
     key = "last_step"
 
     predicted_decrease: float | None = None
-    """By the gradient, for an ``lr`` of 1."""
+    """The decrease that the gradient predicted for the last accepted step, divided by ``lr``."""
 
 
 class GradientMethod(LineSearchMethod):
-    """The first trial is the step that predicts as much decrease as the last accepted one did."""
+    """A line search method whose first trial predicts as much decrease as the last accepted step did."""
 
     def _first_trial(self, point: Point, direction: Tensor, slope: float) -> float:
         predicted = self._records[LastStep].predicted_decrease

@@ -25,7 +25,8 @@ from nnopt.core.records import Record
 from nnopt.core.status import Status
 from nnopt.line_search.method import LineSearchMethod, unit_trial
 
-_FIRST_SHIFT = 1e-4  # of the Hessian's largest entry, beyond what makes its diagonal positive
+# The first shift exceeds what makes the Hessian's diagonal positive by this share of its largest entry.
+_FIRST_SHIFT = 1e-4
 
 
 @dataclass
@@ -34,14 +35,14 @@ class KeptHessian(Record):
 
     factor: Tensor | None = None
     age: int = 0
-    """The iterations that it has served, or 0 if it is not to be used."""
+    """The number of iterations that have used the factor, or 0 if it is not to be used."""
 
     def serves(self, interval: int) -> bool:
         return 0 < self.age < interval
 
 
 class _NewtonEvaluator(HessianEvaluator):
-    """While a kept Hessian serves, the gradient is enough."""
+    """Finds the gradient and the Hessian, or only the gradient while a kept factorisation is in use."""
 
     def __init__(self, objective: Objective, options: Group, kept: KeptHessian) -> None:
         super().__init__(
@@ -161,7 +162,7 @@ class Newton(LineSearchMethod):
         return factor
 
     def _factor(self, matrix: Tensor) -> Tensor:
-        """The Cholesky factor of the shifted matrix, or for the pure step the matrix itself."""
+        """Return the Cholesky factor of the shifted matrix, or for the pure step the matrix itself."""
         size, shift = largest(matrix), 0.0
         if not (self._has_search and 0 < size < math.inf):
             return matrix

@@ -7,24 +7,28 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+# A violation below this share of |bound| + ‖u‖ is rounding.
 _ROUNDING = 1e-13
+# A unit normal that is this close to the span of the active normals counts as dependent on them.
 _DEPENDENT = 1e-10
-_CLEARLY_INDEPENDENT = 1e-6  # a constraint that is nearly dependent is left to the careful loop
-_LEAST_GUESS = 8  # fewer constraints are taken in as quickly one by one
+# A guessed constraint must be this far from the span of the others. A nearer one is left to the main loop.
+_CLEARLY_INDEPENDENT = 1e-6
+# A guess of fewer constraints than this is ignored, since they are taken in as quickly one by one.
+_LEAST_GUESS = 8
 
 
 class Projection(NamedTuple):
     vector: Tensor
     multipliers: Tensor
-    """vector = Cᵀ·multipliers, and those of the inequalities are not negative."""
+    """The Lagrange multipliers, with vector = Cᵀ·multipliers. Those of the inequalities are not negative."""
     active: list[int]
-    """Independent constraints that hold with equality."""
+    """The indices of independent constraints that hold with equality."""
 
 
 def _dual_feasible_start(
     rows: Tensor, bounds: Tensor, equalities: int, guess: list[int]
 ) -> tuple[list[int], Tensor, Tensor, Tensor]:
-    """Independent constraints of the guess, the QR factors of their normals, and their multipliers."""
+    """Return independent constraints of the guess, the QR factors of their normals, and their multipliers."""
     active = torch.tensor(
         guess[: rows.shape[1]] if len(guess) >= _LEAST_GUESS else [], dtype=torch.long, device=rows.device
     )
@@ -42,7 +46,7 @@ def _dual_feasible_start(
 def shortest_feasible(
     rows: Tensor, bounds: Tensor, equalities: int, slack: Tensor | float, guess: Iterable[int] = ()
 ) -> Projection | None:
-    """Minimise ‖u‖ subject to Cu ≥ h, the first rows being equalities, in float64. None if nothing is feasible.
+    """Minimise ‖u‖ subject to Cu ≥ h in float64, or return None if nothing is feasible. The first rows are equalities.
 
     From u = 0 it takes in one violated constraint at a time, and lets go of those whose multipliers fall to zero.
     ‖u‖ grows with each, so no active set comes twice, and redundant or degenerate constraints cannot make it cycle.

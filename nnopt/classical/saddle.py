@@ -12,14 +12,14 @@ from nnopt.core.objective import Objective
 from nnopt.core.point import Point
 from nnopt.line_search.line import noise
 
-_MOST_LANCZOS_STEPS = 40  # the extreme eigenvalues converge first
-_MOST_TRIALS = (
-    12  # each is a quarter of the last, and a decrease is the square of the step, so these span float64
-)
+# This many Lanczos steps are enough, since the extreme eigenvalues converge first.
+_MOST_LANCZOS_STEPS = 40
+# Each trial step is a quarter of the last, and a decrease goes with its square, so this many span float64's digits.
+_MOST_TRIALS = 12
 
 
 def negative_curvature(objective: Objective, point: Point, options: Group) -> Tensor | None:
-    """A unit vector along which the loss clearly curves down, by Lanczos's method. None if there is none.
+    """Return a unit vector along which the loss clearly curves down, or None if Lanczos's method finds none.
 
     With a tolerance ε, an eigenvalue down to −√ε passes, as in Nesterov and Polyak (2006).
     """
@@ -52,7 +52,10 @@ def negative_curvature(objective: Objective, point: Point, options: Group) -> Te
 
 
 def lower_point_along(objective: Objective, point: Point, direction: Tensor) -> Point | None:
-    """The slope is next to nothing, so a line search has no grip. It backtracks until the loss clearly falls."""
+    """Backtrack along the direction to a point of clearly lower loss, or return None.
+
+    A line search cannot do this, since the slope is next to nothing.
+    """
     step = direction * max(norm(point.x), 1.0)
     if point.gradient.dot(step) > 0:
         step = -step

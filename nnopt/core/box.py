@@ -38,7 +38,7 @@ def _side(name: str, value: Any) -> Tensor | float | None:
 
 
 def sides_of(group: Group, number: int) -> dict[Tensor, tuple[Tensor, Tensor]]:
-    """For each parameter of the group with this number, its bounds in its own shape and dtype."""
+    """Return the bounds of each parameter in its own shape and dtype. Errors name the group by its ``number``."""
     bounds = bounds_option("bounds", group.get("bounds"))
     if bounds is None:
         return {}
@@ -98,11 +98,14 @@ class Box(NamedTuple):
         return self.nearest(x + inward * eps * x.abs().clamp_min_(1))
 
     def clipped(self, x: Tensor, step: Tensor) -> Tensor:
-        """The part of each element of a step that stays inside."""
+        """Return the part of each element of a step that stays inside the box."""
         return step.clamp((self.lower - x).to(step), (self.upper - x).to(step))
 
     def moved(self, x: Tensor, step: Tensor) -> Tensor:
-        """x + step. A weight that reaches its bound gets exactly that value, which a sum could miss by rounding."""
+        """Return x + step.
+
+        A weight that reaches its bound gets exactly that value, which a sum could miss by rounding.
+        """
         reached = torch.where(step <= self.lower - x, self.lower, x + step)
         return torch.where(step >= self.upper - x, self.upper, reached)
 
@@ -111,7 +114,7 @@ class Box(NamedTuple):
         return room.nan_to_num_(math.inf, math.inf).min().item()
 
     def binds(self, x: Tensor, gradient: Tensor) -> Tensor:
-        """Where a weight is at a bound, and the loss falls beyond it."""
+        """Return a mask of the weights that are at a bound beyond which the loss falls."""
         return ((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0))
 
     def count_active(self, x: Tensor) -> int:
@@ -119,7 +122,7 @@ class Box(NamedTuple):
 
 
 def box_of(groups: Sequence[Group], flat: FlatView) -> Box | None:
-    """None if no trained weight has a finite bound."""
+    """Return the box of the groups' bounds, or None if no trained weight has a finite bound."""
     if all(group.get("bounds") is None for group in groups):
         return None
     sides = {

@@ -13,7 +13,7 @@ from nnopt.core.flat import norm
 class ModelStep(NamedTuple):
     step: Tensor
     decrease: float
-    """What the model gᵀs + ½sᵀBs predicts. NaN if a product was not finite."""
+    """The decrease that the model gᵀs + ½sᵀBs predicts, or NaN if a product was not finite."""
     iterations: int = 0
     on_boundary: bool = False
 
@@ -61,7 +61,7 @@ def truncated_cg(
 
 
 def _to_boundary(step: Tensor, direction: Tensor, radius: float) -> float:
-    """The t ≥ 0 with ‖step + t·direction‖ = radius."""
+    """Return the t ≥ 0 with ‖step + t·direction‖ = radius."""
     a, b, c = torch.stack([direction.dot(direction), step.dot(direction), step.dot(step)]).tolist()
     room = max(radius * radius - c, 0.0)
     return room / (b + math.sqrt(b * b + a * room)) if room else 0.0

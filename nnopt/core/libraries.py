@@ -19,7 +19,8 @@ ITERATION_COUNT = "n_iter"
 """The key under which torch's LBFGS counts. DeepXDE reads it, and ends its loop when a step adds exactly 1."""
 
 _DOMAIN_ERRORS = (torch.linalg.LinAlgError, np.linalg.LinAlgError, FloatingPointError, OverflowError)
-_DOMAIN_ERROR_NAMES = {"NotPSDError", "NanError"}  # GPyTorch's
+# GPyTorch raises errors of these names outside a loss's domain.
+_DOMAIN_ERROR_NAMES = {"NotPSDError", "NanError"}
 _DOMAIN_MESSAGES = (
     "to satisfy the constraint",  # torch.distributions, of an argument
     "to be within the support",  # and of a value
@@ -37,7 +38,7 @@ _ADJOINT_NODES = {"custom OdeintAdjointMethod", "custom _SdeintAdjointMethod"}
 
 
 def is_domain_error(error: Exception) -> bool:
-    """Whether it says that the weights have values at which the loss is not defined."""
+    """Return whether the error says that the weights have values at which the loss is not defined."""
     if isinstance(error, _DOMAIN_ERRORS):
         return True
     if any(cls.__name__ in _DOMAIN_ERROR_NAMES for cls in type(error).__mro__):
@@ -47,7 +48,10 @@ def is_domain_error(error: Exception) -> bool:
 
 
 def showing_no_default(step: Function) -> Function:
-    """NeuroDiffEq passes a closure only if the signature demands one. The default is there for a clearer error."""
+    """Hide the defaults in the signature of ``step``.
+
+    NeuroDiffEq passes a closure only if the signature demands one. The default is there for a clearer error.
+    """
     signature = inspect.signature(step)
     parameters = [each.replace(default=each.empty) for each in signature.parameters.values()]
     step.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
@@ -57,7 +61,7 @@ def showing_no_default(step: Function) -> Function:
 class SeesGradScaler:
     @property
     def _step_supports_amp_scaling(self) -> bool:
-        """If so, a GradScaler sets ``found_inf`` on the optimizer before it calls ``step``, which gives it away.
+        """Claim support for scaling, so that a GradScaler reveals itself by setting ``found_inf`` before ``step``.
 
         Lightning takes the same flag to mean that it must not clip, so it gets the other answer.
         """
@@ -67,7 +71,7 @@ class SeesGradScaler:
 
 
 def refuse_unsuitable_callers(optimizer: Any, closure: Callable[[], Any], name: str) -> None:
-    """Each of these would give wrong results in silence."""
+    """Refuse a GradScaler, and accumulation by Lightning or Accelerate. Each would silently give wrong results."""
     _refuse_grad_scaler(optimizer, name)
     refuse_lightning_accumulation(closure, name)
     refuse_accelerate_accumulation(name)
@@ -80,13 +84,13 @@ def _refuse_grad_scaler(optimizer: Any, name: str) -> None:
 
 
 def lightning_trainer(closure: Callable[[], Any]) -> Any:
-    """None unless the closure is Lightning's, which is a partial function of its module."""
+    """Return the trainer if the closure is Lightning's, which is a partial function of its module, or else None."""
     module = next(iter(getattr(closure, "args", ())), None)
     return getattr(module, "_trainer", None)
 
 
 def refuse_lightning_accumulation(closure: Callable[[], Any], name: str) -> None:
-    """Lightning hands over only the last batch's closure."""
+    """Refuse Lightning's gradient accumulation, which hands over only the last batch's closure."""
     if getattr(lightning_trainer(closure), "accumulate_grad_batches", 1) != 1:
         raise Refusal(
             f"{name} evaluates its batch again at each trial point, so it would drop what Lightning "
@@ -95,7 +99,7 @@ def refuse_lightning_accumulation(closure: Callable[[], Any], name: str) -> None
 
 
 def refuse_accelerate_accumulation(name: str) -> None:
-    """Accelerate's wrapper throws away the closures of the batches on which it does not step."""
+    """Refuse Accelerate's gradient accumulation, which drops the closures of the batches on which it does not step."""
     if "accelerate.optimizer" not in sys.modules:
         return
     frame: Any = sys._getframe()
@@ -118,7 +122,7 @@ def refuse_sharded(params: Sequence[Tensor]) -> None:
 
 
 def warn_of_adjoint(nodes: Iterable[Any]) -> bool:
-    """For a method that needs a Jacobian. Returns whether it warned."""
+    """Warn that a Jacobian through an adjoint solver is slow, if the graph has one. Returns whether it warned."""
     if not any(kind(node) in _ADJOINT_NODES for node in nodes):
         return False
     warn_user(

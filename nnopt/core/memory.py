@@ -18,7 +18,10 @@ def require_memory(needed: float, budget: float, what: str, way_out: str) -> Non
 
 
 def large_zeros(rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """On the CPU it comes from numpy, which asks for huge pages. Touching small ones first costs more than a copy."""
+    """Return a large matrix of zeros.
+
+    On the CPU it comes from numpy, which asks for huge pages. Touching small ones first costs more than a copy.
+    """
     if device.type != "cpu":
         return torch.zeros(rows, columns, dtype=dtype, device=device)
     return (

@@ -24,7 +24,7 @@ _METHOD_KEY, _FORMAT_KEY, _SHAPES_KEY = "nnopt_method", "nnopt_format", "nnopt_s
 class Method(Optimizer):
     _checks: ClassVar[Mapping[str, Check]] = {}
     _twin_options: ClassVar[frozenset[str]] = frozenset()
-    """The group keys by which an untagged state of torch's twin is recognised. Empty without a twin."""
+    """The group keys that identify an untagged state of the matching torch optimizer. It is empty if there is none."""
 
     profile_hook_step = staticmethod(wrap_step)  # type: ignore[assignment]
 
@@ -33,7 +33,7 @@ class Method(Optimizer):
 
     @classmethod
     def _name(cls) -> str:
-        """The nnopt class that this is or extends, so that a user's subclass shares its checkpoints."""
+        """Name the nnopt class that this is or extends, so that a user's subclass shares its checkpoints."""
         return next(base.__name__ for base in cls.__mro__ if base.__module__.startswith("nnopt."))
 
     def add_param_group(self, param_group: Group) -> None:
@@ -145,12 +145,12 @@ class Method(Optimizer):
             )
 
     def _restored_state(self, param: Tensor, saved: State, groups: list[Group]) -> State:
-        """A checked copy of one parameter's saved state."""
+        """Return a checked copy of one parameter's saved state."""
         raise NotImplementedError
 
 
 def _format_of(saved: dict[str, Any]) -> Any:
-    """A state of torch's twin has no tags, and nothing to migrate."""
+    """Return the version of a saved state. One from torch's own optimizer has no tags, and counts as current."""
     groups = saved.get("param_groups")
     if not groups or _METHOD_KEY not in groups[0]:
         return OPTIMIZER_STATE.version

@@ -73,7 +73,10 @@ def _log(writer: Any, stats: dict[str, float], step: int) -> None:
 
 
 def _is_true(answer: Any) -> bool:
-    """Only a boolean counts: a callback that logs may return a count, as ``file.write`` does."""
+    """Return whether a callback's answer is a true boolean.
+
+    A callback that logs may return a count, as ``file.write`` does.
+    """
     if isinstance(answer, torch.Tensor):
         return answer.dtype == torch.bool and answer.numel() == 1 and bool(answer)
     if isinstance(answer, np.ndarray):

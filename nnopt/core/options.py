@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 Check = Callable[[str, Any], Any]
-"""Takes an option's name and value. Returns the value as data that ``weights_only`` files hold, or raises."""
+"""A function of an option's name and value. It returns the value as data for ``weights_only`` files, or raises."""
 
 _OTHER_SPELLINGS = {"learning_rate": "lr", "stepsize": "lr", "wd": "weight_decay", "epsilon": "eps"}
 
 
 def number(interval: str) -> Check:
-    """A real number, or a tensor of one, in an interval written as in ``"[0, 1)"``."""
+    """Return the check of a real number, or a tensor of one, in an interval written as in ``"[0, 1)"``."""
     low, high = (float(end) for end in interval[1:-1].split(","))
 
     def check(name: str, value: Any) -> Any:
@@ -71,7 +71,7 @@ fraction = number("[0, 1)")
 
 
 def diagonal(name: str, value: Any, params: list[Tensor]) -> list[Tensor]:
-    """A positive diagonal matrix, as one tensor for each parameter that broadcasts to its shape."""
+    """Check a positive diagonal matrix, and return it as one tensor for each parameter that broadcasts to its shape."""
     entries = list(value) if isinstance(value, list | tuple) else [value] * len(params)
     if len(entries) != len(params):
         raise ValueError(
@@ -95,7 +95,7 @@ def diagonal(name: str, value: Any, params: list[Tensor]) -> list[Tensor]:
 
 
 def options_of(arguments: Mapping[str, Any], without: Collection[str] = ()) -> dict[str, Any]:
-    """A constructor's ``locals()`` as the optimizer's defaults, so that its signature lists each option once."""
+    """Turn a constructor's ``locals()`` into the optimizer's defaults, so that its signature lists each option once."""
     return {
         name: value
         for name, value in arguments.items()
@@ -104,7 +104,7 @@ def options_of(arguments: Mapping[str, Any], without: Collection[str] = ()) -> d
 
 
 def checked(options: Mapping[str, Any], checks: Mapping[str, Check]) -> dict[str, Any]:
-    """The options that have a check, as the checks return them."""
+    """Return the options that have a check, as their checks return them."""
     return {name: check(name, options[name]) for name, check in checks.items() if name in options}
 
 

@@ -7,10 +7,14 @@ from nnopt.core.flat import irregular
 from nnopt.core.objective import Objective
 from nnopt.core.point import Point
 
-_NEAR = 1e-3  # of each weight: a step that shows the walls of a minimum in float32 too
-_FAR = 10  # times each weight: a step that leaves the flat floor of a loss such as L1
-_LEAST_GROWTH = 10  # of a slope beside a minimum
-_DEAD_SHARE = 0.5  # of the weights; a trained network often has some dead ones
+# The near probe moves each weight by about this share of its size, which shows a minimum's walls in float32 too.
+_NEAR = 1e-3
+# The far probes move each weight by about this many times its size, which leaves the flat floor of a loss such as L1.
+_FAR = 10
+# Beside a minimum, a slope grows by more than this factor.
+_LEAST_GROWTH = 10
+# On a plateau, at least this share of the weights has no effect. A trained network often has some dead weights.
+_DEAD_SHARE = 0.5
 
 
 def is_plateau(objective: Objective, point: Point) -> bool:

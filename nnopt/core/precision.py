@@ -17,7 +17,7 @@ _BACKENDS = ("mkldnn", "cuda") if _get and _set else ()
 
 class _Matmul(NamedTuple):
     overall: str | None
-    """None if torch refuses to say, as it does once the backends' settings disagree with it."""
+    """torch's global setting. It is None if torch refuses to say, as when the backends' settings disagree with it."""
     by_backend: tuple[str, ...]
 
     @classmethod
@@ -42,7 +42,7 @@ class _Matmul(NamedTuple):
 
 
 class Precision:
-    """The user's settings at the start of a step."""
+    """Switches between full precision and the settings that the user had at the start of a step."""
 
     def __init__(self, device: torch.device) -> None:
         self._device_type = device.type

@@ -14,7 +14,10 @@ _numpy_cache: tuple[bytes, tuple[Any, ...]] = (b"", ())
 
 
 def _numpy_state(generator: "np.random.MT19937") -> tuple[Any, ...]:
-    """``get_state`` takes as long as a small closure, so it is called only if the generator's memory has changed."""
+    """Return numpy's random state.
+
+    ``get_state`` takes as long as a small closure, so it is called only if the generator's memory has changed.
+    """
     global _numpy_cache
     memory, cache = ctypes.string_at(generator.ctypes.state_address, 625 * 4), _numpy_cache
     if (
@@ -26,7 +29,7 @@ def _numpy_state(generator: "np.random.MT19937") -> tuple[Any, ...]:
 
 
 def generator_states(devices: Iterable[torch.device | str] = ()) -> dict[str, Any]:
-    """Plain data, which a ``weights_only`` file can hold."""
+    """Return the states of the global generators as plain data, which a ``weights_only`` file can hold."""
     states = {"python": random.getstate(), "cpu": torch.get_rng_state()}
     generator = np.random.get_bit_generator()  # type: ignore[attr-defined]
     if type(generator) is np.random.MT19937:
@@ -53,7 +56,7 @@ def restore_generators(states: Mapping[str, Any]) -> None:
 
 
 def advanced(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, Any]:
-    """The earlier states of the generators that were drawn from."""
+    """Return the earlier states of the generators that were drawn from."""
     return {
         name: state
         for name, state in before.items()

@@ -45,7 +45,7 @@ class Ranks:
         self.index = dist.get_rank(group) if self.count > 1 else 0
 
     def total(self, tensor: Tensor) -> Tensor:
-        """The sum over the ranks. The argument may be overwritten."""
+        """Return the sum of the tensor over the ranks. The argument may be overwritten."""
         if self.count > 1:
             tensor = tensor.contiguous()
             dist.all_reduce(tensor, group=self._group)
@@ -60,7 +60,7 @@ class Ranks:
         return self.total(torch.tensor(numbers, dtype=torch.float64, device=self._device)).tolist()
 
     def each(self, tensor: Tensor) -> Iterator[Tensor]:
-        """Every rank's tensor in turn."""
+        """Yield every rank's tensor in turn."""
         for index in range(self.count):
             shared = tensor.contiguous() if index == self.index else tensor.new_empty(tensor.shape)
             dist.broadcast(shared, dist.get_global_rank(self._group, index), group=self._group)
@@ -86,7 +86,7 @@ class Ranks:
             raise RuntimeError("the closure raised an error on another rank; see that rank's output")
 
     def adopt_first(self, tensor: Tensor) -> Tensor:
-        """The first rank's value, written into the argument."""
+        """Broadcast the first rank's value into the argument, and return it."""
         if self.count > 1:
             dist.broadcast(tensor, dist.get_global_rank(self._group, 0), group=self._group)
         return tensor

@@ -21,23 +21,27 @@ from nnopt.core.method import State
 
 LAYOUT_KEY = "layout"
 _RECORDS_KEY = "nnopt_records"
-_CPU_SUFFIX = "_cpu"  # by which a subclass keeps an entry of ``_memory`` on the CPU
+# A subclass keeps an entry of ``_memory`` on the CPU by ending its name with this suffix.
+_CPU_SUFFIX = "_cpu"
 _PLAIN = frozenset({float, int, bool, str, type(None)})
 _CPU = torch.device("cpu")
 
 
 @dataclass
 class Record:
-    """Every field has a default, and holds a number, a string, None, a tensor, or lists and dicts of these."""
+    """The base of a mechanism's state.
+
+    Every field has a default, and holds a number, a string, None, a tensor, or lists and dicts of these.
+    """
 
     key: ClassVar[str]
-    """The name under which it is stored."""
+    """The name under which the record is stored."""
     cpu_fields: ClassVar[frozenset[str]] = frozenset()
-    """The tensors that stay on the CPU. The others follow the parameters."""
+    """The fields whose tensors stay on the CPU. The others follow the parameters."""
 
     @classmethod
     def over(cls: "type[AnyRecord]", fields: State) -> "AnyRecord":
-        """The record whose attributes are this dict."""
+        """Return the record whose attributes are this dict."""
         record = cls.__new__(cls)
         record.__dict__ = fields
         return record
@@ -50,7 +54,7 @@ AnyRecord = TypeVar("AnyRecord", bound=Record)
 
 
 def layout_of(params: Sequence[Tensor]) -> list[int]:
-    """The bytes that each parameter adds to the vector of trainable weights."""
+    """Return the bytes that each parameter adds to the vector of trainable weights."""
     return [param.numel() * param.element_size() * param.requires_grad for param in params]
 
 
@@ -83,7 +87,10 @@ class Records:
 
 
 def restored(saved: State, device: torch.device) -> State:
-    """A copy of a saved state. Records wait on the CPU until they are opened, as only their class knows their place."""
+    """Return a copy of a saved state.
+
+    Records wait on the CPU until they are opened, as only their class knows their place.
+    """
     return {
         name: _copied(value, _CPU if name == _RECORDS_KEY else _home_of(name, device))
         for name, value in saved.items()

@@ -31,7 +31,7 @@ def frozen_statistics(model: nn.Module) -> Iterator[None]:
 
 
 def _can_change_in_place(buffer: Tensor) -> bool:
-    """A sparse or an expanded buffer is a constant."""
+    """Return False for a sparse or an expanded buffer, which is a constant."""
     if buffer.layout is not torch.strided:
         return False
     return all(stride or size == 1 for stride, size in zip(buffer.stride(), buffer.shape))
@@ -44,7 +44,7 @@ def _put_back(held: tuple[tuple[Tensor, Tensor], ...]) -> None:
 
 @contextmanager
 def counting_statistics() -> Iterator[None]:
-    """Marks the first evaluation of a step. A batch that makes the statistics NaN does not count."""
+    """Mark the first evaluation of a step, whose statistics are kept unless its batch makes them NaN."""
     held = _held.get()
     _put_back(held)
     token = _counting.set(True)

@@ -25,7 +25,10 @@ def _is_observed(optimizer: Any) -> bool:
 
 
 def wrap_step(step: Callable[..., Any]) -> Callable[..., Any]:
-    """torch's wrapper for hooks and profilers, skipped when there are none: it is a third of a small step."""
+    """Wrap ``step`` in torch's wrapper for hooks and profilers.
+
+    The wrapper is skipped when there are none, since it takes a third of a small step.
+    """
     observed = Optimizer.profile_hook_step(step)
 
     @functools.wraps(step)

@@ -19,13 +19,19 @@ from nnopt.core.point import Point
 from nnopt.core.records import Record
 from nnopt.core.status import Status
 
-_SAME_LOSS = 8  # in units of eps: kernels need not repeat every bit of a loss
-_FLATTER = 0.999  # of the least gradient norm so far; rounding alone sets new records by less
-_IDLE_ITERATIONS = 4  # allowed beyond one sweep, since a method may need a few to find its scale again
-_PRODUCTIVE_PER_IDLE = 10  # a long run converges slowly, so it earns more patience
+# Losses within this many eps of each other count as the same, since kernels need not repeat every bit.
+_SAME_LOSS = 8
+# A gradient norm is progress if it is below this share of the least so far. Rounding alone lowers it by less.
+_FLATTER = 0.999
+# This many idle iterations are allowed beyond one sweep, since a method may need a few to find its scale again.
+_IDLE_ITERATIONS = 4
+# One more idle iteration is allowed for this many productive ones, since a long run converges slowly.
+_PRODUCTIVE_PER_IDLE = 10
 
-_CLEAR_DECREASE = 100  # in units of eps·loss: a predicted decrease that the loss's dtype must show
-_WIDE_MARGIN = 10  # the factor by which one quantity must exceed another to count as far larger
+# A predicted decrease above this many times eps·loss must show in the loss's dtype.
+_CLEAR_DECREASE = 100
+# One quantity counts as far larger than another if it exceeds it by this factor.
+_WIDE_MARGIN = 10
 
 
 @dataclass
@@ -40,7 +46,10 @@ class Progress(Record):
     least_gradient_norm: float = math.inf
     last_loss: float | None = None
     last_gradient_norm: float | None = None
-    """None if the next step finds the gradient in another way, so that the two cannot be compared."""
+    """The gradient's norm where the last step ended.
+
+    It is None if the next step finds the gradient in another way, so that the two cannot be compared.
+    """
     last_options: str = ""
     productive: int = 0
     idle: int = 0
@@ -63,7 +72,7 @@ class Progress(Record):
         self.first_gradient_norm = self.least_gradient_norm = self.last_gradient_norm = point.gradient_norm
 
     def note_options(self, options: str) -> None:
-        """Iterations that were idle under other options prove nothing."""
+        """Reset the idle count if the options have changed, since earlier idle iterations then prove nothing."""
         if options != self.last_options:
             self.last_options = options
             self.idle = 0
@@ -107,7 +116,9 @@ class StoppingRule:
         return Status.CONVERGED if self.progress.slight >= self.sweep else status
 
     def status_without_step(self, point: Point, reason: Status) -> Status:
-        """A search may fail on a loss that is down to the rounding of its first value, as a cross-entropy's terms
+        """Return the status after an iteration that found no step.
+
+        A search may fail on a loss that is down to the rounding of its first value, as a cross-entropy's terms
         are then rounding too. That problem is solved.
         """
         has_vanished = abs(point.loss) <= self.objective.eps * abs(self.progress.first_loss)
@@ -158,7 +169,7 @@ class Rejection(NamedTuple):
     length: float
     predicted_decrease: float
     rise: float
-    """Of the loss."""
+    """How much higher the loss was at the trial than at the start."""
 
 
 def why_no_step(objective: Objective, point: Point, rejections: Sequence[Rejection]) -> Status:

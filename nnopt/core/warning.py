@@ -6,7 +6,7 @@ _LIBRARIES = ("nnopt.", "torch.", "contextlib")
 
 
 def warn_user(message: str) -> None:
-    """The warning points at the user's own line."""
+    """Issue a warning that points at the user's own line."""
     frame: Any = sys._getframe()
     level = 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):

@@ -24,14 +24,14 @@ class FirstOrderMethod(Method):
     }
 
     def _buffer_names(self, group: Group) -> tuple[str, ...]:
-        """The state entries that have the shape of their parameter. They start at zero."""
+        """Return the names of the state entries that have the shape of their parameter. They start at zero."""
         return ("momentum_buffer",)
 
     def _buffer_dtype(self, param: Tensor) -> torch.dtype:
         return param.dtype
 
     def _start_state(self, state: State, grad: Tensor, group: Group) -> None:
-        """Add the other entries, if they are missing. Runs before the buffers are made."""
+        """Add any missing state entries other than the buffers. It runs before the buffers are made."""
 
     def _update(self, group: Group, batch: Batch, grads: list[Tensor]) -> None:
         raise NotImplementedError
@@ -113,7 +113,7 @@ def apply_recurrence(group: Group, batch: Batch, grads: list[Tensor], step: Recu
 
 
 def unsupported(name: str, value: Any) -> bool:
-    """The check of a torch option that is accepted only at its default, False."""
+    """Check a torch option that is accepted only at its default, False."""
     if value:
         raise ValueError(f"{name}=True is not supported; use the optimizer of torch.optim for that")
     return False

@@ -69,7 +69,7 @@ def _scalars(state: State) -> dict[str, Any]:
 
 
 def _layout(params: list[Tensor], grads: list[Tensor]) -> list[Any] | None:
-    """All that the choice of a kernel depends on, or None for tensors that have no plain layout."""
+    """Return all that the choice of a kernel depends on, or None for tensors that have no plain layout."""
     try:
         return [
             *map(Tensor.data_ptr, params),

@@ -46,7 +46,7 @@ class HeavyBall(FirstOrderMethod):
 
 
 def heavy_ball_step(batch: Batch, lr: float, momentum: float) -> Recurrence:
-    """The recurrence for a buffer b with x − x⁻ = −scale·b. Stores the new scale.
+    """Return the recurrence for a buffer b with x − x⁻ = −scale·b, and store the new scale.
 
     Any new scale gives the same iterates. This one keeps both coefficients at most 1, so that b stays of the
     size of the gradients however fast ``lr`` falls.

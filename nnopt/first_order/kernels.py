@@ -31,7 +31,7 @@ def same_order(a: Tensor, b: Tensor) -> bool:
 
 
 def can_fuse(param: Tensor, others: Sequence[Tensor]) -> bool:
-    """The fused kernels walk raw memory and ignore strides, so all tensors must be dense and alike."""
+    """Return whether the fused kernels apply. They ignore strides, so all tensors must be dense and laid out alike."""
     return (
         all(hasattr(torch, name) for name in _FUSED_KERNELS)
         and all(map(is_plain, (param, *others)))
@@ -63,7 +63,7 @@ def _real(tensors: list[Tensor]) -> list[Tensor]:
 def descent_gradients(
     params: list[Tensor], grads: list[Tensor], weight_decay: float, maximize: bool
 ) -> list[Tensor]:
-    """±g + weight_decay·x, without touching ``.grad``."""
+    """Return ±g + weight_decay·x, without touching ``.grad``."""
     if maximize:
         grads = _each("neg", grads)
     if weight_decay:
@@ -76,7 +76,7 @@ def _densified(grads: list[Tensor]) -> list[Tensor]:
 
 
 class Recurrence(NamedTuple):
-    """b ← keep·b + gain·g, then x ← x − direct·g − through·b. Every momentum method is one of these."""
+    """The step b ← keep·b + gain·g, then x ← x − direct·g − through·b. Every momentum method takes such steps."""
 
     keep: float = 0.0
     gain: float = 0.0
@@ -85,7 +85,7 @@ class Recurrence(NamedTuple):
 
 
 def _fused_form(step: Recurrence, has_buffers: bool) -> tuple[float, float, bool, bool] | None:
-    """The arguments (lr, momentum, nesterov, is_first_step) that make torch's SGD kernel take this step."""
+    """Return the (lr, momentum, nesterov, is_first_step) with which torch's SGD kernel takes this step, or None."""
     if not has_buffers:
         return step.direct, 0.0, False, False
     if step.keep == 0:
@@ -144,7 +144,7 @@ def adam_update(
     options: dict[str, Any],
     fused: bool,
 ) -> None:
-    """One Adam step. ``moments`` holds m, v and, for AMSGrad, the largest v; ``steps`` counts this step."""
+    """Take one Adam step. ``moments`` holds m, v and, for AMSGrad, the largest v; ``steps`` counts this step."""
     lr, eps, weight_decay = float(options["lr"]), float(options["eps"]), float(options["weight_decay"])
     beta1, beta2 = map(float, options["betas"])
     decoupled, amsgrad = options["decoupled_weight_decay"], len(moments) == 3

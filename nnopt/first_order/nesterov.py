@@ -91,7 +91,7 @@ class Nesterov(FirstOrderMethod):
 
 
 def _recurrence(lr: float, momentum: float, scale: float) -> Recurrence:
-    """The step for a buffer b with y − x = −scale·b. Its ``through`` is the new scale.
+    """Return the step for a buffer b with y − x = −scale·b. Its ``through`` is the new scale.
 
     The formula asks for through·keep = momentum·scale and through·gain = momentum·lr, which leaves
     ``through`` free.

@@ -16,12 +16,12 @@ class Trial(NamedTuple):
 
 
 def noise(eps: float, size: float) -> float:
-    """Differences up to this may be rounding, between values of this size."""
+    """Return the largest difference that may be rounding, between values of this size."""
     return eps**0.75 * abs(size)
 
 
 def rise(a: Trial, b: Trial, rounding: float) -> float:
-    """φ(b) − φ(a). Where the values are too close to tell, the slopes tell, by the trapezoid rule."""
+    """Return φ(b) − φ(a). Where the values are too close to tell, it comes from the slopes by the trapezoid rule."""
     by_values, by_slopes = b.value - a.value, (b.step - a.step) * (a.slope + b.slope) / 2
     return by_slopes if max(abs(by_values), abs(by_slopes)) <= rounding else by_values
 
@@ -32,7 +32,7 @@ def is_real(start: Trial, trial: Trial) -> bool:
 
 
 class Line:
-    """φ for t ≥ 0, with φ'(0) < 0.
+    """The function φ(t) for t ≥ 0, with φ'(0) < 0, and the trials that have been made on it.
 
     Args:
         evaluate: gives φ(t) and φ'(t).
@@ -72,7 +72,7 @@ class Line:
         return noise(self.eps, max(abs(self.start.value), abs(trial.value)))
 
     def decreases(self, trial: Trial, share: float) -> bool:
-        """Armijo's condition: φ has fallen by this share of what the first slope promised."""
+        """Return whether Armijo's condition holds: φ has fallen by this share of what the first slope promised."""
         return self.rise(self.start, trial) <= share * trial.step * self.start.slope
 
     def is_real(self, trial: Trial) -> bool:
@@ -100,7 +100,7 @@ class LineSearch:
         raise NotImplementedError
 
     def _narrow(self, line: Line, short: Trial, long: Trial) -> float:
-        """A step inside the bracket, kept away from its ends so that the bracket shrinks."""
+        """Return a step inside the bracket, kept away from its ends so that the bracket shrinks."""
         width = long.step - short.step
         share = (interpolate(line, short, long) - short.step) / width
         if math.isnan(share):
@@ -111,7 +111,7 @@ class LineSearch:
         return long.step - short.step <= max(line.resolution(), line.eps * long.step)
 
     def search(self, line: Line, first: float) -> Trial | None:
-        """A step that meets the rule, starting from the trial ``first``.
+        """Return a step that meets the rule, starting from the trial ``first``.
 
         If the budget, the limit or the precision ends the search first, it gives the best step that lowers
         φ enough, or None if there is none.
@@ -138,7 +138,7 @@ class LineSearch:
 
 
 def interpolate(line: Line, a: Trial, b: Trial) -> float:
-    """The minimiser of the cubic through two trials, a before b, or NaN if it has none."""
+    """Return the minimiser of the cubic through two trials, a before b, or NaN if it has none."""
     width = b.step - a.step
     size = max(abs(a.slope), abs(b.slope))
     if not (width > 0 and size > 0 and math.isfinite(b.value)):

@@ -19,7 +19,7 @@ class InverseHessian(Protocol):
     def times_gradient(self, point: Point) -> Tensor: ...
 
     def update(self, s: Tensor, y: Tensor, after: Point) -> bool:
-        """Returns False if the pair was skipped."""
+        """Update H with a pair, and return False if the pair was skipped."""
 
     def clear(self) -> None: ...
 

@@ -13,13 +13,17 @@ from torch import Tensor
 from nnopt.core.box import Box
 from nnopt.core.point import Point
 
-_MOST_HALVINGS = 60  # these span float64's digits
+# This many halvings of a step span float64's digits.
+_MOST_HALVINGS = 60
 
 
 def direction_in_box(
     box: Box, point: Point, gamma: float, times_inverse: Callable[[Tensor], Tensor]
 ) -> Tensor:
-    """x plus it is in the box. ``gamma`` is the length of the gradient step, and ``times_inverse`` applies H."""
+    """Return a direction d with x + d in the box.
+
+    ``gamma`` is the length of the gradient step, and ``times_inverse`` applies H.
+    """
     gradient_step = point.gradient * -gamma
     to_bound = box.clipped(point.x, gradient_step)
     is_free = (to_bound == gradient_step) & ~point.is_bound
@@ -34,5 +38,5 @@ def direction_in_box(
 
 
 def free_change_of_gradient(before: Point, after: Point) -> Tensor:
-    """y without the weights that stay at their bounds, so that the pair describes the curvature of the others."""
+    """Return y without the weights that stay at their bounds, so that the pair describes the others' curvature."""
     return (after.gradient - before.gradient).masked_fill_(after.is_bound & (after.x == before.x), 0)

@@ -26,7 +26,7 @@ _MANY_WEIGHTS, _BOUNDED_BLOCK_ROWS = 10_000, 12
 
 @dataclass
 class InitialMatrix(Record):
-    """H₀ = γI."""
+    """The scale γ of the initial matrix H₀ = γI."""
 
     key = "initial_matrix"
 
@@ -35,7 +35,10 @@ class InitialMatrix(Record):
 
 @dataclass
 class Projection(Record):
-    """Sg at one point. Adding a pair finds it, and the next direction needs it."""
+    """The products sᵢᵀg of the stored steps with one point's gradient.
+
+    Adding a pair finds them, and the next direction needs them.
+    """
 
     key = "projection"
     cpu_fields = frozenset({"products"})
@@ -149,7 +152,11 @@ class LBFGS(QuasiNewtonMethod):
         return self._search(Ray.in_box(objective, point, direction))
 
     def _first_trial(self, point: Point, direction: Tensor, slope: float) -> float:
-        """Without pairs, L-BFGS-B's rule: a closed box gives the step its scale, and an open one does not."""
+        """Return the first trial.
+
+        Within bounds and without pairs it follows L-BFGS-B: a closed box gives the step its scale, and an open one does
+        not.
+        """
         trial = super()._first_trial(point, direction, slope)
         if point.box is None or trial == 1:
             return trial

@@ -31,7 +31,8 @@ from nnopt.quasi_newton.stochastic.shared import SharedState
 from nnopt.quasi_newton.stochastic.step_size import StepSizeController
 from nnopt.quasi_newton.stochastic.update import Conditions, update
 
-_SKIPS_BEFORE_WARNING = 10  # in a row; one bad batch is no reason to warn
+# It warns after this many skipped steps in a row. One bad batch is no reason to warn.
+_SKIPS_BEFORE_WARNING = 10
 
 
 class StochasticLBFGS(JointMethod):
@@ -219,7 +220,7 @@ class StochasticLBFGS(JointMethod):
         return SharedState(self.state, self._all_params)
 
     def _check_process_group(self) -> None:
-        """Without a group, the gradients are taken to be averaged already, as Adam takes them."""
+        """Accept a missing process group, since the gradients then count as averaged already, as they do for Adam."""
         check_process_group(self._process_group)
 
     def _reset_caches(self) -> None:
@@ -232,14 +233,14 @@ def _own_gradients(params: list[Tensor]) -> dict[Tensor, Tensor]:
 
 
 def _mean_gradients(flat: FlatView, ranks: Ranks) -> dict[Tensor, Tensor]:
-    """Over the ranks, which also take the first one's weights, as they do with a closure."""
+    """Return the mean gradients over the ranks. The ranks also take the first one's weights, as with a closure."""
     flat.write(ranks.adopt_first(flat.read()))
     gradient, is_used = mean_gradient(flat, ranks, [param.grad for param in flat.params])
     return {param: piece for param, piece, used in zip(flat.params, flat.split(gradient), is_used) if used}
 
 
 def _closure_gradients(objective: Objective, point: Point, snapshot: Snapshot) -> dict[Tensor, Tensor]:
-    """Of the closure's own loss, whether it is raised or lowered."""
+    """Return each parameter's gradient of the closure's own loss, whether that is raised or lowered."""
     flat = objective.flat
     if snapshot.x is None and objective.ranks.count == 1:
         return _own_gradients(flat.params)  # so that a sparse one stays sparse

@@ -1,4 +1,4 @@
-"""`train` and `compare`."""
+"""The functions `train` and `compare`, which run optimizers on a problem."""
 
 from dataclasses import replace
 from typing import Any

@@ -1,4 +1,4 @@
-"""Errors that the user can mend, which the command prints without a traceback."""
+"""Errors that the user can fix, which the command prints without a traceback."""
 
 import difflib
 import importlib
@@ -15,7 +15,7 @@ class RunnerError(Exception):
 
 
 def one_line(text: str) -> str:
-    """Text from a user's file or label, which can then neither break a layout nor steer the terminal."""
+    """Blank out unprintable characters, so that a user's text can neither break a layout nor steer the terminal."""
     return "".join(char if char.isprintable() else " " for char in text)
 
 

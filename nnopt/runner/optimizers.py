@@ -13,7 +13,7 @@ import nnopt
 @dataclass(frozen=True)
 class Entry:
     make: Callable[..., torch.optim.Optimizer]
-    """A class or a function. It takes the parameters, and options by name."""
+    """The class or function that makes the optimizer. It takes the parameters, and options by name."""
     summary: str
     defaults: Mapping[str, Any] = field(default_factory=dict)
     like: str | None = None
@@ -33,7 +33,7 @@ class Entry:
 
     @property
     def keywords(self) -> dict[str, inspect.Parameter]:
-        """What ``make`` takes after the parameters."""
+        """The arguments that ``make`` takes after the parameters."""
         _, *others = inspect.signature(self.make).parameters.values()
         return {
             each.name: each for each in others if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
@@ -45,7 +45,7 @@ class Entry:
 
     @property
     def option_names(self) -> list[str]:
-        """The constructor's options, then the runner's own."""
+        """The names of the constructor's options, followed by the runner's own."""
         left_out = ("process_group", *getattr(self.make, "_unused_arguments", ()))
         own = [name for name in dict.fromkeys(["lr", *self.keywords]) if name not in left_out]
         return [*own, "batch_size", "schedule", *(["snapshots"] if hasattr(self.make, "snapshot") else [])]
@@ -60,7 +60,7 @@ def _small_network(parameters: int, samples: int) -> bool:
 
 
 def _suits_sketch(parameters: int, samples: int) -> bool:
-    """A sketched step then takes a second or two."""
+    """Return whether the problem is small enough for a sketched step to take a second or two."""
     return _small_network(parameters, samples) or (parameters <= 50_000 and samples <= 20_000)
 
 

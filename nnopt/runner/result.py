@@ -66,7 +66,7 @@ class Result:
 
 
 def _strict(value: Any) -> Any:
-    """JSON has no NaN and no infinity."""
+    """Replace each NaN and infinity by None, since JSON has neither."""
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

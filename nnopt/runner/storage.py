@@ -20,7 +20,7 @@ TRACEBACK = "traceback.txt"
 
 
 def slug(text: str) -> str:
-    """Any text as one harmless part of a path."""
+    """Turn any text into one harmless part of a path."""
     return re.sub(r"[^\w.+=]+", "-", text).strip("-.")[:100] or "problem"
 
 
@@ -36,7 +36,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def earlier_folders(out: Path, problem: str) -> dict[int, Path]:
-    """The folders ``out/problem-001`` and so on, by number, newest first."""
+    """Return the folders ``out/problem-001`` and so on, by number, newest first."""
     pattern = re.compile(re.escape(slug(problem)) + r"-(\d{3,})")
     matches = [(pattern.fullmatch(path.name), path) for path in (out.iterdir() if out.is_dir() else ())]
     return dict(sorted(((int(match[1]), path) for match, path in matches if match), reverse=True))
@@ -97,7 +97,7 @@ def load_checkpoint(folder: Path) -> dict[str, Any] | None:
 
 
 def migrated(stored: formats.Format, content: formats.Content, version: Any, source: str) -> formats.Content:
-    """A file's content in the current version of its format."""
+    """Return a file's content in the current version of its format."""
     try:
         return stored.migrate(content, version, source)
     except formats.UnreadableFormat as error:

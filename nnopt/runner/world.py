@@ -28,7 +28,7 @@ class World(Ranks):
         return dist.group.WORLD if dist.is_available() and dist.is_initialized() else None
 
     def first(self, function: Callable[[], T]) -> T:
-        """Call it on the first rank, and give every rank its result or its `RunnerError`."""
+        """Call the function on the first rank, and give every rank its result or its `RunnerError`."""
         if self.count == 1:
             return function()
         outcome: list[Any] = [None, None]
@@ -50,7 +50,10 @@ class World(Ranks):
         return values
 
     def average_gradients(self, params: Sequence[Tensor], loss: Tensor) -> Tensor:
-        """For the optimizers that take no process group. One message holds the gradients and the loss."""
+        """Average the gradients over the ranks, and return the mean loss.
+
+        It serves the optimizers that take no process group. One message holds the gradients and the loss.
+        """
         flat, grads = FlatView(params), [param.grad for param in params]
         notes = torch.tensor(
             [loss.item(), *(g is not None for g in grads)], dtype=flat.dtype, device=flat.device

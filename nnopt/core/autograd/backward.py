@@ -15,11 +15,11 @@ _backward = Patch(torch.autograd, "backward")
 
 class BackwardCall(NamedTuple):
     loss: Tensor | None
-    """None if the call has no scalar loss."""
+    """The scalar that the call differentiates, or None if it has no scalar loss."""
     inputs: Any
-    """The argument of that name."""
+    """The ``inputs`` argument of ``backward()``."""
     run: Callable[[], None]
-    """Does the real backward pass."""
+    """A function that does the real backward pass."""
 
 
 def intercepting_backward(handler: Callable[[BackwardCall], None]) -> AbstractContextManager[None]:

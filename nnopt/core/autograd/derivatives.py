@@ -13,9 +13,12 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from nnopt.core.autograd.graph import REENTRANT_CHECKPOINT, is_custom, kind, node_outputs
 from nnopt.core.refusal import Refusal
 
-_FEW = 4  # for fewer passes than this a loop beats vmap
-_BATCH_ELEMENTS = 2**24  # the numbers that the passes of one batch may hold together
-_WIDEST_BATCH = 256  # passes; vmap gains nothing from more
+# For fewer backward passes than this, a loop beats vmap.
+_FEW = 4
+# The passes of one batch may hold this many numbers together.
+_BATCH_ELEMENTS = 2**24
+# A batch has at most this many passes, since vmap gains nothing from more.
+_WIDEST_BATCH = 256
 
 
 @contextmanager
@@ -35,7 +38,7 @@ def refuse_reentrant(nodes: Iterable[Node]) -> None:
 
 @contextmanager
 def noting_lost_graphs(nodes: Iterable[Node]) -> Iterator[list[str]]:
-    """Around a pass with ``create_graph``. Lists the custom functions whose backward cannot be differentiated.
+    """List the custom functions whose backward cannot be differentiated, during a pass with ``create_graph``.
 
     A second pass would leave out the paths through them, and say nothing.
     """
@@ -58,7 +61,7 @@ def noting_lost_graphs(nodes: Iterable[Node]) -> Iterator[list[str]]:
 
 
 def batched(function: Callable[[Tensor], list[Tensor]], seeds: Tensor) -> list[Tensor]:
-    """The results for each row of ``seeds``, stacked. Operations that vmap cannot take run in a loop."""
+    """Return the stacked results for each row of ``seeds``. Operations that vmap cannot take run in a loop."""
     if len(seeds) >= _FEW:
         try:
             with warnings.catch_warnings():

@@ -1,6 +1,6 @@
 """Backward passes in which 0·∞ and 0/0 are 0.
 
-The model (x/τ)^β does not depend on τ at x = 0, but the chain rule makes that derivative ∞·0, and one NaN spoils the
+The model (x/τ)^β does not depend on τ at x = 0, but the chain rule makes that derivative ∞·0, and one NaN ruins the
 whole gradient. A factor that is exactly zero means that nothing changes along that path, so 0 is the right value.
 """
 
@@ -16,8 +16,9 @@ _PRODUCTS = {torch.ops.aten.mul.Tensor, torch.ops.aten.div.Tensor}
 
 
 class ZeroTimesInfinity(TorchDispatchMode):
-    """It slows every operation, so it is turned on only once a gradient has come out as NaN.
+    """A mode in which the 0·∞ and 0/0 of a backward pass are 0.
 
+    It slows every operation, so it is turned on only once a gradient has come out as NaN.
     It is for odd data points. If a whole tensor is indeterminate, the model has no derivative there, and NaN stays.
     """
 

@@ -18,7 +18,9 @@ _layer_norm = Patch(torch, "layer_norm")
 
 
 class LayerNormWatch:
-    """It watches a whole step, since activation checkpointing repeats forward passes after the closure has returned.
+    """Replaces torch's LayerNorm by its formula, if the closure may differentiate by the model's input.
+
+    It is active for a whole step, since activation checkpointing repeats forward passes after the closure has returned.
 
     Attributes:
         is_deciding: whether it still looks at graphs. The first call of the closure decides for the step.

@@ -17,7 +17,7 @@ class Patch:
         self._lock, self._local, self._users = threading.Lock(), threading.local(), 0
 
     def to(self, handler: Callable[..., Any]) -> "_Patched":
-        """A context. The handler gets the function's arguments."""
+        """Return a context in which this thread's calls go to the handler, with the function's arguments."""
         return _Patched(self, handler)
 
     def _dispatch(self, *args: Any, **kwargs: Any) -> Any:

@@ -20,7 +20,7 @@ from nnopt.core.precision import Precision
 from nnopt.core.refusal import Refusal
 
 Consume = Callable[[Any], None]
-"""Takes a loss with its graph, in place of the backward pass."""
+"""A function that takes a loss with its graph, in place of the backward pass."""
 
 _HELD_BACK = (
     "nnopt: this method holds backward() back, so .grad stays None on tensors that it does not optimise; "
@@ -29,7 +29,7 @@ _HELD_BACK = (
 
 
 class Caller:
-    """Lives for one step.
+    """Calls the closure during one step, and finds its loss.
 
     Attributes:
         eps: the relative precision of the loss.
@@ -67,7 +67,7 @@ class Caller:
         return loss
 
     def _loss_of(self, passes: Passes, returned: Any, consume: Consume | None) -> float:
-        """The sum of what got ``backward()``, and failing that the return value."""
+        """Return the sum of the losses that got ``backward()``, or else the closure's return value."""
         if passes.losses:
             return self._sum(passes.losses, returned)
         if any(param.grad is not None for param in self._params):  # the closure has filled them by hand
@@ -137,7 +137,7 @@ class Caller:
         return returned.requires_grad and reaches(returned, set(map(id, self._params)))
 
     def _take_returned(self, returned: Any, consume: Consume | None) -> float:
-        """The closure called no ``backward()``, so what it returned must carry the graph."""
+        """Differentiate the return value of a closure that called no ``backward()``, and return it as a number."""
         loss = self._number(returned)
         if isinstance(returned, Tensor) and returned.requires_grad:
             self._inspect(returned)

@@ -1,7 +1,7 @@
 """``.grad`` inside a closure whose backward pass is held back.
 
-A second-order method reads the loss's graph, and does not need the backward pass. So each ``.grad`` is a stand-in that
-costs nothing until the closure uses it, and only then gets its true values. Reading and clipping them is harmless.
+A second-order method reads the loss's graph, and does not need the backward pass. So each ``.grad`` is a placeholder.
+It costs nothing until the closure uses it, and only then gets its true values. Reading and clipping them is harmless.
 Any other edit would have to change the Jacobian too, and is refused.
 """
 
@@ -19,8 +19,10 @@ from nnopt.core.autograd.graph import accumulation_hooks, plain_tensors
 from nnopt.core.closure.inspection import ClosureCache
 from nnopt.core.refusal import Refusal
 
-_CLIPPING_ROUNDING = 16  # in units of eps
-_SAME_FACTOR = 0.02  # above the rounding of bfloat16
+# A clipped gradient may differ from the exact result of clipping by this many eps.
+_CLIPPING_ROUNDING = 16
+# Clipping factors within this share of each other count as equal. It is above the rounding of bfloat16.
+_SAME_FACTOR = 0.02
 _active: ContextVar["HeldGradients | None"] = ContextVar("held_gradients", default=None)
 
 
@@ -37,12 +39,15 @@ class _StandIn(Tensor):
 
 
 class HeldGradients:
-    """Call `check` and `add` for each backward pass, `check` once the closure has returned, and always `remove`."""
+    """Puts lazy placeholders into ``.grad``, and checks what the closure does to them.
+
+    Call `check` and `add` for each backward pass, `check` once the closure has returned, and always `remove`.
+    """
 
     def __init__(self, params: Sequence[Tensor], cache: ClosureCache) -> None:
         self._params, self._closure_cache = params, cache
         self._stand_ins: list[Tensor] = []
-        """Those that are installed."""
+        """The placeholders that are installed in ``.grad``."""
         self._references: list[int] = []
         self._has_norms = False
         self._pending: Tensor | None = None
@@ -53,7 +58,10 @@ class HeldGradients:
         return [(hook, param) for param in self._params for hook in accumulation_hooks(param)]
 
     def add(self, loss: Tensor) -> None:
-        """Use it with `plain_tensors`. The graphs of chunks must not pile up, so only the last one is kept."""
+        """Add a loss's gradient to the placeholders.
+
+        Call it inside `plain_tensors`. The graphs of chunks must not pile up, so only the last one is kept.
+        """
         if not self._stand_ins:
             self._install()
         self._pending = loss
@@ -92,7 +100,7 @@ class HeldGradients:
             param.grad = stand_in
 
     def check(self) -> None:
-        """Use it with `plain_tensors`."""
+        """Raise if the closure has edited ``.grad`` other than by clipping. Call it inside `plain_tensors`."""
         if not self._stand_ins:
             return
         if self._true_values is None and list(map(sys.getrefcount, self._stand_ins)) > self._references:
@@ -114,7 +122,7 @@ class HeldGradients:
         )
 
     def _is_clipping(self, true_values: Sequence[Tensor], grads: Sequence[Tensor | None]) -> bool:
-        """Shrinking some gradients more than others is clipping only if their norms were taken."""
+        """Return whether the edits are clipping. Unequal factors count as that only if the closure took norms."""
         factors = list(map(_clipping_factor, true_values, grads))
         known = [
             factor
@@ -144,7 +152,7 @@ def refuse_filled_gradients() -> NoReturn:
 
 
 def _clipping_factor(true: Tensor, edited: Tensor | None) -> float | None:
-    """The factor up to 1 by which the gradient was multiplied, and perhaps then clamped. None for any other edit."""
+    """Return the factor up to 1 that scaled the gradient before any clamping, or None for any other edit."""
     if edited is None:
         return None if true.any() else 1.0
     if torch.equal(true, edited) or not true.isfinite().all():

@@ -10,13 +10,15 @@ from torch import Tensor
 from nnopt.core.autograd.graph import gradient_hooks, has_hooks
 from nnopt.core.refusal import Refusal
 
-_TINY_POWER = (
-    0.25  # of the dtype's least number: a gradient that no clipping touches, and whose square is not 0
-)
+# The probe is the dtype's least number to this power. No clipping touches it, and its square is not 0.
+_TINY_POWER = 0.25
 
 
 def without_clipping(params: Sequence[Tensor]) -> AbstractContextManager[None]:
-    """Hooks may look and mask. Their clipping is set aside, and anything else is refused."""
+    """Return a context that suspends the clipping of gradient hooks.
+
+    Hooks may look and mask, and anything else is refused.
+    """
     hooked = [*filter(has_hooks, params)]
     return _without_clipping(hooked) if hooked else nullcontext()
 
@@ -42,7 +44,7 @@ def _without_clipping(params: Sequence[Tensor]) -> Iterator[None]:
 
 
 def _mask_of(hook: Callable[[Tensor], Any], param: Tensor) -> Tensor | None:
-    """What it lets through of a gradient too small to clip. None for a hook that only looks."""
+    """Return the mask that a hook applies to a gradient too small to clip, or None if the hook only looks."""
     probe = param.new_full(param.shape, torch.finfo(param.dtype).tiny ** _TINY_POWER)
     probe.view(-1)[::2].neg_()
     given = probe.clone()

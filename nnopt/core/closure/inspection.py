@@ -9,7 +9,8 @@ from nnopt.core.autograd.graph import consumers_below, kind, next_node_number, n
 from nnopt.core.refusal import Refusal
 from nnopt.core.warning import warn_user
 
-_REMEMBERED = 7  # other closures, with which one may take turns
+# The cache remembers this many other closures, since a training loop may alternate between several.
+_REMEMBERED = 7
 
 
 class ClosureCache:
@@ -29,7 +30,7 @@ class ClosureCache:
         self.stand_ins: tuple[Sequence[Tensor], list[Tensor]] | None = None
 
     def look_up(self, closure: Callable[[], Any]) -> None:
-        """A training loop makes a new function in each step, but from the same code."""
+        """Recognise the closure by its code, since a training loop makes a new function in each step."""
         function = getattr(closure, "func", closure)
         self._code = getattr(function, "__code__", type(function))
         self.is_new = self._code not in self._inspected
@@ -40,7 +41,7 @@ class ClosureCache:
 
 
 class Inspection:
-    """Looks at the graphs of a step's first two calls."""
+    """Checks the graphs of a step's first two calls for parts made outside the closure, and for unoptimised scalars."""
 
     def __init__(self, params: Sequence[Tensor], held_by_optimizer: Iterable[Tensor]) -> None:
         self._params, self._held = set(map(id, params)), set(map(id, held_by_optimizer))
@@ -70,7 +71,10 @@ class Inspection:
             )
 
     def _warn_of_stray_scalars(self, leaves: Sequence[Tensor]) -> None:
-        """A stray matrix shows that the user optimises only a part on purpose."""
+        """Warn of a scalar that needs a gradient and is in no group.
+
+        If a matrix is left out too, the user optimises only a part on purpose, and gets no warning.
+        """
         strays = [leaf for leaf in leaves if id(leaf) not in self._held]
         unknowns = [leaf for leaf in strays if leaf.dim() == 0 or isinstance(leaf, nn.Parameter)]
         if unknowns and all(leaf.numel() == 1 for leaf in unknowns):

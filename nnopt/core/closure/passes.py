@@ -10,9 +10,11 @@ from nnopt.core.refusal import Refusal
 
 
 class Passes:
-    """Attributes:
-    losses: the value of each pass that is a part of the loss, or None for one without a scalar.
-    others: the values of those that reach no parameter, as for another model or for an input's gradient.
+    """Sorts the backward passes of one call of the closure into those of the loss and the others.
+
+    Attributes:
+        losses: the value of each pass that is a part of the loss, or None for one without a scalar.
+        others: the values of those that reach no parameter, as for another model or for an input's gradient.
     """
 
     def __init__(self, params: Sequence[Tensor], number: Callable[[Tensor], float]) -> None:
@@ -37,7 +39,10 @@ class Passes:
         self._note(call, has_reached)
 
     def hold(self, call: BackwardCall, consume: Callable[[Tensor], None], expects_more: bool) -> None:
-        """Hand the loss to ``consume`` in place of the pass, if it is for the parameters. A lone pass is."""
+        """Hand the loss to ``consume`` in place of the pass, if it is for the parameters.
+
+        A lone pass is taken to be for them, without a look at its graph.
+        """
         loss, ids = call.loss, set(map(id, self._params))
         is_ours = call.inputs is None or self._has_our_inputs(call, ids)
         if is_ours and loss is None:
@@ -71,13 +76,13 @@ class Passes:
         )
 
     def _marks(self) -> list[tuple[int, int] | None]:
-        """They change whenever a pass adds to ``.grad``."""
+        """Return the identity and version of each ``.grad``, which change whenever a pass adds to it."""
         return [
             None if (grad := param.grad) is None else (id(grad), version_of(grad)) for param in self._params
         ]
 
     def _has_gradient(self) -> bool:
-        """A model's last parameter is usually a bias, which is quick to look at."""
+        """Return whether any ``.grad`` is not zero. It starts from the last, which is usually a small bias."""
         return any(param.grad is not None and param.grad.any() for param in reversed(self._params))
 
     def _is_cleared(self) -> bool:

@@ -9,7 +9,8 @@ from nnopt.core.autograd.graph import Edge, dimensions, edge_of, is_mean, pulled
 from nnopt.least_squares.loss.reader import nonnegative, refuse, term_with_gradient
 from nnopt.least_squares.loss.terms import CROSS_ENTROPY, Dependence, Term
 
-_FLOOR_POWER = 0.75  # of eps: a curvature that is just above rounding
+# The floor of the curvature goes with eps to this power, which is just above rounding.
+_FLOOR_POWER = 0.75
 
 
 def as_cross_entropy(term: Term, label_weights: Tensor) -> Term:
@@ -17,7 +18,10 @@ def as_cross_entropy(term: Term, label_weights: Tensor) -> Term:
 
 
 def _classification(edge: Edge, weight: Tensor, variance: Tensor, gradient: Tensor) -> Term:
-    """A confident mistake has a gradient but next to no curvature. A floor near rounding keeps its residual finite."""
+    """Return the term of a cross-entropy with this variance and gradient.
+
+    A confident mistake has a gradient but next to no curvature. A floor near rounding keeps its residual finite.
+    """
     eps = min(torch.finfo(gradient.dtype).eps, torch.finfo(torch.float32).eps)
     floor = (gradient / weight).nan_to_num_(0).square_().mul_(eps**_FLOOR_POWER)
     return as_cross_entropy(
@@ -26,7 +30,7 @@ def _classification(edge: Edge, weight: Tensor, variance: Tensor, gradient: Tens
 
 
 def read_log_softmax(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
-    """Cross-entropy of any kind. Its Gauss-Newton matrix is Σ w·p·∇log p ∇log pᵀ over the classes."""
+    """Read a cross-entropy of any kind. Its Gauss-Newton matrix is Σ w·p·∇log p ∇log pᵀ over the classes."""
     node = edge[0]
     nonnegative(-weight, node)
     probabilities = saved(node, "result").exp()
@@ -35,7 +39,7 @@ def read_log_softmax(edge: Edge, weight: Tensor, dependence: Dependence) -> Term
 
 
 def read_log_sum_exp(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
-    """Σ w·logsumexp(z) has the curvature of a cross-entropy, in the log-probabilities.
+    """Read Σ w·logsumexp(z), which has the curvature of a cross-entropy in the log-probabilities.
 
     Their rows cannot carry its gradient, Σ w·p·∇z, so the walk passes that on.
     """
@@ -47,7 +51,7 @@ def read_log_sum_exp(edge: Edge, weight: Tensor, dependence: Dependence) -> Term
 
 
 def label_weights_of(node: Any, weight: Tensor) -> Tensor:
-    """For a binary cross-entropy whose result has this weight."""
+    """Return the weight of each label in a binary cross-entropy whose result has this weight."""
     outputs = saved(node, "self")
     if is_mean(node):
         weight = weight / outputs.numel()

@@ -14,7 +14,10 @@ Derivatives = tuple[Tensor, Tensor | None]
 
 
 def input_derivatives(edge: Edge, weight: Tensor, live: list[tuple[int, Edge]]) -> list[Derivatives]:
-    """For each live input. Where the operation is concave it adds no curvature: its tangent lies above it."""
+    """Return the derivatives for each input that depends on the parameters.
+
+    Where the operation is concave it adds no curvature: its tangent lies above it.
+    """
     with torch.enable_grad():
         gradients = pulled_back(edge, weight)
         curvatures = [_curvature(gradients[position], source) for position, source in live]
@@ -39,7 +42,7 @@ def _curvature(gradient: Tensor, source: Edge) -> Tensor | None:
 
 
 def kink_derivatives(edge: Edge, weight: Tensor, live: list[tuple[int, Edge]]) -> list[Derivatives]:
-    """For a hinge or a quantile loss, which has no other curvature than that of the parabola through its kink."""
+    """Return the derivatives of a hinge or a quantile loss. Its curvature is that of the parabola through its kink."""
     node, gradients = edge[0], pulled_back(edge, weight)
     if kind(node) == "Relu":
         distance = saved(node, "result")
@@ -53,7 +56,10 @@ def kink_derivatives(edge: Edge, weight: Tensor, live: list[tuple[int, Edge]]) -
 
 
 def through_sigmoid(edge: Edge, gradient: Tensor, curvature: Tensor) -> Derivatives:
-    """From the probability to the logit, in which a likelihood is convex. Elsewhere it is Gauss-Newton's part."""
+    """Carry the derivatives from a probability to its logit, in which a likelihood is convex.
+
+    Where the exact curvature is not positive, its Gauss-Newton part is taken.
+    """
     probability = saved(edge[0], "result")
     slope = probability * (1 - probability)
     gauss_newton = curvature * slope.square()
@@ -62,9 +68,9 @@ def through_sigmoid(edge: Edge, gradient: Tensor, curvature: Tensor) -> Derivati
 
 
 def softmax_information(edge: Edge, gradient: Tensor) -> tuple[Tensor, Tensor]:
-    """For a loss that rewards probabilities: the weight of each label, and Fisher's information as the curvature.
+    """Return each label's weight, and the Fisher information as the curvature, for a loss that rewards probabilities.
 
-    That also knows the classes that the loss leaves out.
+    The Fisher information also covers the classes that the loss leaves out.
     """
     probabilities = saved(edge[0], "result")
     total = -(gradient * probabilities).sum(dimensions(edge[0], gradient.dim()), keepdim=True)

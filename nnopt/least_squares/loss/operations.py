@@ -21,14 +21,14 @@ ELEMENTWISE = {
     "Acos", "Atan", "Sinh", "Cosh", "Tanh", "Asinh", "Acosh", "Atanh", "Erf", "Erfc", "SpecialLogNdtr", "Hypot",
     "Sigmoid", "LogSigmoid", "Softplus", "Elu", "Gelu", "Silu", "NanToNum", "BinaryCrossEntropy", "SoftMarginLoss",
 }  # fmt: skip
-"""Their second derivative by one input is a diagonal matrix. That holds for the two losses under a mean too."""
+"""The operations whose second derivative by one input is diagonal. That holds for the two losses under a mean too."""
 
 LAYERS = {"Addmm", "Mm", "Bmm", "Mv", "Addmv", "Convolution", "Embedding", "Softmax", "AccumulateGrad"}
-"""Their results are a model's outputs or weights, in which a part of the loss may be linear."""
+"""The operations whose results are a model's outputs or weights, in which a part of the loss may be linear."""
 
 
 def is_linear(node: Any, live: list[tuple[int, Edge]]) -> bool:
-    """``live`` are its inputs that depend on the parameters."""
+    """Return whether the node is linear in ``live``, which are its inputs that depend on the parameters."""
     name = kind(node)
     if name not in _PRODUCTS:
         return name in _LINEAR

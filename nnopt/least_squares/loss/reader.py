@@ -10,7 +10,7 @@ from nnopt.core.refusal import Refusal
 from nnopt.least_squares.loss.terms import Dependence, Term
 
 Reader = Callable[[Edge, Tensor, Dependence], Term]
-"""Takes the output of an operation, and the weight with which each of its elements enters the loss."""
+"""A function that makes a term from an operation's output and the weight with which each element enters the loss."""
 
 
 def refuse(what: str) -> NoReturn:
@@ -30,7 +30,7 @@ def nonnegative(weight: Tensor, node: Any) -> Tensor:
 
 
 def term_with_gradient(edge: Edge, scale: Tensor, gradient: Tensor) -> Term:
-    """The term whose curvature in this tensor is scale², and whose gradient there is the given one.
+    """Return the term whose curvature in this tensor is scale², and whose gradient there is the given one.
 
     The scale must be positive wherever the gradient is not zero, or that part of the gradient is lost.
     """

@@ -12,13 +12,12 @@ from nnopt.least_squares.loss.reader import nonnegative, refuse, term_with_gradi
 from nnopt.least_squares.loss.squares import norm_argument, sum_of_squares, weight_of_square
 from nnopt.least_squares.loss.terms import RESCALED, ROBUST, Dependence, Term
 
-_FLOOR_POWER = (
-    0.4  # of eps, times the mean |r|: below it a residual is at its kink, and must not freeze the rest
-)
+# A residual below the mean |r| times eps to this power is at its kink. The floor keeps it from freezing the rest.
+_FLOOR_POWER = 0.4
 
 
 def secant_curvature(slope: Tensor, distance: Tensor) -> Tensor:
-    """slope/|distance|. An element that is exactly at its kink, as a weight that starts at zero, is left free."""
+    """Return slope/|distance|. An element exactly at its kink, as a weight that starts at zero, gets no curvature."""
     size = distance.abs().nan_to_num_(0)  # a missing target has no weight
     floor = torch.finfo(size.dtype).eps ** _FLOOR_POWER * size.mean()
     return torch.where(size > 0, slope / torch.maximum(size, floor), 0)
@@ -52,7 +51,7 @@ def read_norm(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
 
 
 def read_huber(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
-    """Smooth L1 is Huber's loss over its threshold."""
+    """Read Huber's loss, or smooth L1, which is Huber's loss divided by its threshold."""
     node = edge[0]
     with torch.enable_grad():
         error = saved(node, "self") - saved(node, "target")

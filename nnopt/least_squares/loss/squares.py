@@ -12,7 +12,7 @@ from nnopt.least_squares.loss.terms import RESHAPES, SCALINGS, SHIFTS, TRANSPOSE
 
 
 def sum_of_squares(tensor: Tensor, weight: Tensor, node: Any) -> Term:
-    """Σ weight·|tensor|²."""
+    """Return the term for Σ weight·|tensor|²."""
     scale = nonnegative(2 * weight, node).sqrt_()
     if tensor.is_complex():
         with torch.enable_grad():
@@ -36,7 +36,7 @@ def read_mse(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
 
 
 def norm_argument(edge: Edge, weight: Tensor) -> tuple[Tensor, float, list[int], Tensor]:
-    """For the node of a norm: the tensor under it, the order, the dimensions, and the weight shaped to broadcast."""
+    """Return the tensor under a norm's node, the order, the dimensions, and the weight shaped to broadcast."""
     node, name = edge[0], kind(edge[0])
     base, order = saved(node, "self"), saved(node, "ord", saved(node, "p"))
     if name == "Dist":
@@ -49,7 +49,7 @@ def norm_argument(edge: Edge, weight: Tensor) -> tuple[Tensor, float, list[int],
 
 
 def is_square(node: Any, dependence: Dependence) -> bool:
-    """For a power or a product."""
+    """Return whether the node, which is a power, a product or a mean squared error, squares a tensor."""
     if kind(node) == "MseLoss":
         return True
     if kind(node) != "Pow":
@@ -66,7 +66,7 @@ def read_power(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
 
 
 def read_variance(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
-    """Or a standard deviation."""
+    """Read a variance or a standard deviation as a sum of squared deviations from the mean."""
     node = edge[0]
     base, correction = saved(node, "self"), saved(node, "correction")
     dims = dimensions(node, base.dim())
@@ -79,7 +79,10 @@ def read_variance(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
 
 
 def weight_of_square(weight: Tensor, root: Tensor) -> Tensor:
-    """From the weight of its root. At zero, torch takes the slope of a norm as 0."""
+    """Return the weight of a square in the loss, given that of its root.
+
+    At zero it is 0, as torch's slope of a norm.
+    """
     return torch.where(root == 0, 0, weight / (2 * root))
 
 
@@ -111,7 +114,7 @@ class _Factor:
         return gradient
 
     def permutations(self) -> list[tuple[int, ...]]:
-        """Two factors with equal lists hold z's elements in the same order."""
+        """Return the transpositions of z. Two factors with equal lists hold z's elements in the same order."""
         found = []
         for edge, _ in self._path:
             if kind(edge[0]) in TRANSPOSES:
@@ -124,7 +127,7 @@ class _Factor:
 
 
 def _is_written_twice(node: Any) -> bool:
-    """As in (p - y) * (p - y)."""
+    """Return whether both factors are the same sum or difference, computed twice, as in (p - y) * (p - y)."""
     first, second = (edge[0] for edge in node.next_functions)
     return (
         kind(node) in ("Mul", "Dot")
@@ -137,7 +140,10 @@ def _is_written_twice(node: Any) -> bool:
 
 
 def _factors_of_square(node: Any, dependence: Dependence) -> tuple[_Factor, _Factor] | None:
-    """If the product multiplies each element of a tensor by itself, and perhaps sums: r * r, w * r * r, r @ r."""
+    """Return the two factors if the product multiplies each element of a tensor by itself, or else None.
+
+    It may also weight and sum them: r * r, w * r * r, r @ r.
+    """
     left, right = (_Factor(side, dependence) for side in node.next_functions)
     if kind(node) in ("Mm", "Bmm"):
         pairs_up = left.shape[-2] == right.shape[-1] == 1

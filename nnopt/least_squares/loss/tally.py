@@ -8,14 +8,16 @@ from nnopt.least_squares.loss.terms import Term
 
 @dataclass
 class Tally:
+    """The counts and sums of a loss's residuals and labels."""
+
     residuals: float = 0
-    """Of all terms but the cross-entropies, apart from those that are masked out."""
+    """The number of residuals in all terms but the cross-entropies, without those that are masked out."""
     residual_square: float = 0.0
     labels: float = 0
     label_weight: float = 0.0
     """The sum of the weights with which the labels' cross-entropies enter the loss."""
     origins: set[str] = field(default_factory=set)
-    """As in `Term`."""
+    """The kinds of loss that the terms came from, which are the values of their ``origin``."""
 
     def add(self, term: Term) -> None:
         self.origins.add(term.origin)
@@ -27,13 +29,13 @@ class Tally:
             self.label_weight += term.label_weights.sum().item()
 
     def of_all(self, ranks: Ranks) -> "Tally":
-        """For the mean of the ranks' losses."""
+        """Return the tally of the mean of the ranks' losses."""
         own = [self.residuals, self.residual_square, self.labels, self.label_weight]
         residuals, square, labels, weight = ranks.totals(own)
         return Tally(residuals, square / ranks.count, labels, weight / ranks.count, self.origins)
 
     def dispersion(self, fitted_parameters: float) -> float:
-        """The loss over this is a negative log-likelihood. For squares it is the variance s²."""
+        """Return the number that divides the loss into a negative log-likelihood. For squares it is the variance s²."""
         if self.labels:
             return self.label_weight / self.labels
         return self.residual_square / (self.residuals - fitted_parameters)

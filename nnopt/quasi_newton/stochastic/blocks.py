@@ -12,16 +12,21 @@ from nnopt.quasi_newton.stochastic.preconditioner import Gradient, Preconditione
 from nnopt.quasi_newton.stochastic.table import Table, touched_rows
 
 PRECONDITIONER_KEY = "preconditioner"
-"""Holds the tuple (kind, fields). Distributed checkpoints take a tuple whole, whatever tensors it has by then."""
+"""The key of a parameter's tuple (kind, fields).
+
+Distributed checkpoints take a tuple whole, whatever tensors it has by then.
+"""
 
 _KINDS: dict[str, type[Preconditioner]] = {kind.key: kind for kind in (Diagonal, Kronecker, Table)}
 
-_LEAST_TABLE_ROWS = 512  # a shorter table is cheap enough to count as a layer
-_MOST_TOUCHED = 1 / 3  # of a table's rows, by its first dense gradient
+# An embedding table with fewer rows than this is cheap enough to count as a layer.
+_LEAST_TABLE_ROWS = 512
+# A matrix is an embedding table if its first dense gradient touches at most this share of its rows.
+_MOST_TOUCHED = 1 / 3
 
 
 class Block(NamedTuple):
-    """One parameter in one step."""
+    """One parameter in one step, with its preconditioner and its gradient."""
 
     param: Tensor
     group: Group
@@ -32,7 +37,10 @@ class Block(NamedTuple):
 
 
 def open_block(param: Tensor, gradient: Tensor, group: Group, initial_matrix: str, state: State) -> Block:
-    """A new preconditioner joins the state only with `store`, so that a refused step leaves no trace."""
+    """Return a parameter's block for this step.
+
+    A new preconditioner joins the state only with `store`, so that a refused step leaves no trace.
+    """
     weights = param
     if param.is_complex():
         weights, gradient = torch.view_as_real(param), torch.view_as_real(gradient.to_dense().resolve_conj())
@@ -57,7 +65,7 @@ def store(block: Block, state: State) -> None:
 
 
 def reserve(state: State) -> None:
-    """Distributed checkpoints take a step with ``lr=0`` to learn which entries they have to load."""
+    """Put an empty entry into the state. Distributed checkpoints step with ``lr=0`` to learn which entries to load."""
     state.setdefault(PRECONDITIONER_KEY, (None, {}))
 
 
@@ -77,7 +85,7 @@ def _is_table(gradient: Tensor) -> bool:
 
 
 def _converted(value: Any, like: Tensor) -> Any:
-    """For a model that was moved or converted in mid-run."""
+    """Move saved tensors to the device and dtype of ``like``, for a model that was moved or converted in mid-run."""
     if isinstance(value, dict):
         return {name: _converted(item, like) for name, item in value.items()}
     if isinstance(value, Tensor):

@@ -22,7 +22,7 @@ class Snapshot(Record):
     gradient: Tensor | None = None
     loss: float = math.inf
     pace: float = 1.0
-    """Multiplies the step. It falls when the full loss rises."""
+    """A factor of the step. It falls when the full loss rises."""
 
     def renew(self, point: Point, eps: float) -> None:
         has_risen = point.loss > self.loss + eps**0.5 * abs(point.loss)
@@ -30,7 +30,7 @@ class Snapshot(Record):
         self.pace = adapted(self.pace, has_risen)
 
     def corrected(self, objective: Objective, point: Point) -> Tensor:
-        """g(x) − g(x̃) + ∇f(x̃), or g(x) before the first snapshot."""
+        """Return the variance-reduced gradient g(x) − g(x̃) + ∇f(x̃), or g(x) before the first snapshot."""
         if self.x is None or self.gradient is None:
             return point.gradient
         return point.gradient - objective.evaluate(self.x).gradient + self.gradient
@@ -38,15 +38,15 @@ class Snapshot(Record):
 
 @dataclass
 class LastMove(Record):
-    """A step is taken unseen. If the next call shows that it left the loss's domain, it is taken back."""
+    """The last step, which was taken unchecked. If the next call shows that it left the loss's domain, it is undone."""
 
     key = "last_move"
 
     start: Tensor | None = None
     end_norm: float = 0.0
-    """By which its end is recognised."""
+    """The norm of the weights after the step, by which that point is recognised."""
     factor: float = 1.0
-    """Multiplies the step. It falls with each step that is taken back."""
+    """A factor of the step. It falls with each step that is undone."""
 
     def examine(self, objective: Objective) -> Point:
         objective.start_is_trial = self.start is not None and norm(objective.start) == self.end_norm

@@ -23,23 +23,36 @@ from nnopt.quasi_newton.stochastic.preconditioner import (
     unset,
 )
 
-_SQUARE_MEMORY = 0.95  # the share of its old value that the mean square keeps in a step
-_DIAGONAL_FLOOR = 1e-3  # of the parameter's typical gradient, so that rounding errors get no long step
+# The mean square keeps this share of its old value in a step.
+_SQUARE_MEMORY = 0.95
+# The divisor is at least this share of the parameter's typical gradient, so that rounding errors get no long step.
+_DIAGONAL_FLOOR = 1e-3
 
-_FACTOR_INTERVAL = 2  # steps between updates of the factors
-_REFRESH_INTERVAL = 40  # steps between new eigenvectors; until then, they are half the steps so far
-_SETTLING = 250  # steps, after each of which both intervals grow by their first length
+# The Kronecker factors are updated once in this many steps.
+_FACTOR_INTERVAL = 2
+# The eigenvectors are refreshed once in this many steps. Early in a run, the interval is half the steps so far.
+_REFRESH_INTERVAL = 40
+# Each time that this many steps have passed, both intervals grow by their first length.
+_SETTLING = 250
+# The intervals grow to at most this many times their first length.
 _MOST_STRETCH = 4
 
-_RATE_INTERVAL = 5  # steps between changes of the rate; about the memory of the mean
-_RATE_HORIZON = 500  # steps, beyond which the rate falls like 1/√steps
-_AGREEMENT_OF_NOISE = 0.12  # just above the mean²/square of pure noise, (1 − MOMENTUM)/(1 + MOMENTUM)
-_OUTGROWN = 3.0  # times the first size; until then, that size is taken to show the weights' scale
-_MOST_RATE = 1e4  # so that a loss without a lower bound does not overflow the weights
+# The rate changes once in this many steps, which is about the memory of the running mean.
+_RATE_INTERVAL = 5
+# Beyond this many steps, the rate falls like 1/√steps.
+_RATE_HORIZON = 500
+# The rate grows while mean²/square exceeds this. Pure noise gives a little less, (1 − MOMENTUM)/(1 + MOMENTUM).
+_AGREEMENT_OF_NOISE = 0.12
+# Until the weights have grown to this many times their first size, that size is taken to show their scale.
+_OUTGROWN = 3.0
+# The rate stays below this, so that a loss without a lower bound does not overflow the weights.
+_MOST_RATE = 1e4
 
 
 @dataclass
 class Diagonal(Preconditioner):
+    """Adam's preconditioner, which divides each element by the root of its running mean square."""
+
     key = "diagonal"
 
     mean: Tensor = field(default_factory=unset)
@@ -72,7 +85,7 @@ class Diagonal(Preconditioner):
         return slopes
 
     def adapt_rate(self, weights: Tensor, lr: float) -> None:
-        """The rate falls slowly, as a stepsize must in noise.
+        """Let the rate fall slowly, as a stepsize must in noise.
 
         Weights that have outgrown their first size get a higher one, for as long as their gradients agree. It is at
         most the way that they have come, times the share of the gradient that is left. So it stays low in a classifier
@@ -104,11 +117,11 @@ class Diagonal(Preconditioner):
         weights.addcmul_(direction, gradient.values.sign().abs_(), value=-length)
 
     def mean_gradient(self) -> Tensor:
-        """m, as a vector."""
+        """Return the running mean m of the gradients, as a vector in the parameter's own coordinates."""
         return self._rotate_back(self.mean).reshape(-1)
 
     def times(self, vector: Tensor) -> Tensor:
-        """H₀·vector."""
+        """Return H₀·vector."""
         return self._rotate_back(self._divided(self._rotate(vector))).reshape(-1).mul_(self.rate)
 
     # The coordinates, which a subclass may rotate
@@ -129,7 +142,7 @@ class Diagonal(Preconditioner):
 
 @dataclass
 class Kronecker(Diagonal):
-    """A convolution's kernels count as the rows of a matrix.
+    """Adam's preconditioner in the eigenvectors of two Kronecker factors. A convolution's kernels count as rows.
 
     The rotated G is Q_columnsᵀ·(Q_rowsᵀ·G)ᵀ. It is transposed, so that neither product has to copy it.
     """

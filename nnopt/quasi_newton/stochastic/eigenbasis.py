@@ -9,22 +9,28 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-_LARGEST_BLOCK = 64  # rows; larger blocks cost more time than they gain
-_SMALL_FACTOR = 2**13  # numbers; a factor may have this many even if its matrix has fewer
-_FACTOR_MEMORY = 0.95  # the share of its old value that the factor keeps in an update
+# A block has at most this many rows. Larger blocks cost more time than they gain.
+_LARGEST_BLOCK = 64
+# A factor may hold this many numbers, even if its weight matrix has fewer.
+_SMALL_FACTOR = 2**13
+# A factor keeps this share of its old value in an update.
+_FACTOR_MEMORY = 0.95
 
 
 @dataclass
 class Eigenbasis:
-    """Its methods act on the rows of a matrix. Both tensors have the shape (blocks, size, size)."""
+    """A block-diagonal Kronecker factor and its eigenvectors.
+
+    The methods act on the rows of a matrix. Both tensors have the shape (blocks, size, size).
+    """
 
     vectors: Tensor
     factor: Tensor
-    """In the coordinates of the vectors, where it is nearly diagonal."""
+    """The factor in the coordinates of the vectors, where it is nearly diagonal."""
 
     @classmethod
     def identity(cls, side: int, like: Tensor) -> "Eigenbasis":
-        """For one side of the matrix ``like``."""
+        """Return the standard basis and a zero factor for the side of the matrix ``like`` that has this length."""
         largest = min(_LARGEST_BLOCK, max(like.numel(), _SMALL_FACTOR) // side)
         size = next(size for size in range(max(largest, 1), 0, -1) if side % size == 0)
         vectors = torch.eye(size, dtype=like.dtype, device=like.device).repeat(side // size, 1, 1)
@@ -44,7 +50,7 @@ class Eigenbasis:
 
 
 def blockwise(blocks: Tensor, matrix: Tensor) -> Tensor:
-    """The product of a block-diagonal matrix with another."""
+    """Return the product of a block-diagonal matrix with another matrix."""
     count, size, _ = blocks.shape
     if size == 1:  # the eigenvector of a number is 1
         return matrix.contiguous()

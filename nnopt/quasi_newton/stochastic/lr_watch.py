@@ -7,17 +7,19 @@ from nnopt.core.method import Group
 from nnopt.core.records import Record
 from nnopt.core.warning import warn_user
 
+# An lr below this was probably meant for Adam.
 _LEAST_PLAUSIBLE_LR = 0.02
-_STEPS_AFTER_PEAK = 20  # without a rise, after which a warm-up counts as over
+# A schedule's warm-up counts as over after this many steps without a rise of lr.
+_STEPS_AFTER_PEAK = 20
 
 
 def planned_lr(groups: Sequence[Group]) -> float:
-    """The highest that the groups have, or that one of torch's schedulers has noted in them."""
+    """Return the highest lr that the groups have, or that one of torch's schedulers has noted in them."""
     return max(float(group.get(key, 0)) for group in groups for key in ("lr", "initial_lr", "max_lr"))
 
 
 def warn_if_meant_for_adam(lr: float) -> bool:
-    """Returns whether it warned."""
+    """Warn if lr is as small as a rate for Adam, and return whether it warned."""
     if not 0 < lr < _LEAST_PLAUSIBLE_LR:
         return False
     warn_user(
@@ -33,10 +35,10 @@ class PeakLR(Record):
 
     lr: float = 0.0
     age: int = 0
-    """The steps since it last rose."""
+    """The steps since the peak last rose."""
 
     def has_settled(self, groups: Sequence[Group]) -> bool:
-        """Call it in each step. It is true once for each peak."""
+        """Note this step's lr, and return whether a low peak has just proved final. That is true once for each peak."""
         if self.lr >= _LEAST_PLAUSIBLE_LR:
             return False
         lr = planned_lr(groups)

@@ -12,15 +12,17 @@ from nnopt.core.records import Record
 
 BASE_RATE = 0.015
 """How far a full step moves a weight of the usual size, if its gradient never changes."""
-_USUAL_WEIGHT = 0.05  # a root mean square
-_LEAST_WEIGHT = 0.3  # over the root of a row's length, for a layer that starts at zero
+# A weight of the usual size has this root mean square.
+_USUAL_WEIGHT = 0.05
+# The weights' size counts as at least this over the root of a row's length, for a layer that starts at zero.
+_LEAST_WEIGHT = 0.3
 
 MOMENTUM = 0.8
 """The share of its old value that the running mean of the gradients keeps in a step."""
 
 
 class Gradient(NamedTuple):
-    """Real and dense, and at least in float32."""
+    """A parameter's gradient, as a real and dense tensor of at least float32."""
 
     values: Tensor
     norm: float
@@ -38,14 +40,17 @@ class Slopes(NamedTuple):
     """How fast the batch's loss falls along two full steps, for its gradient g."""
 
     along_last_step: float = 0.0
-    """gᵀH₀m, where m is from the earlier batches. Its noise has the mean zero."""
+    """The slope gᵀH₀m, where m is from the earlier batches. Its noise has the mean zero."""
     along_own_step: float = 0.0
-    """gᵀH₀g, which noise raises."""
+    """The slope gᵀH₀g, which noise raises."""
 
 
 @dataclass
 class Preconditioner(Record):
-    """Its methods get the parameter as ``weights``, a real tensor."""
+    """One parameter's block of H₀ and its running mean m.
+
+    The methods get the parameter as ``weights``, a real tensor.
+    """
 
     rate: float = BASE_RATE
     """The learning rate that AdamW would need for steps of this length."""
@@ -56,7 +61,7 @@ class Preconditioner(Record):
     """The shape and the options from which this kind was chosen."""
 
     def gather(self, gradient: Tensor) -> Gradient:
-        """The part of ``.grad`` that the other methods need. It changes no state."""
+        """Return the part of ``.grad`` that the other methods need. It changes no state."""
         raise NotImplementedError
 
     def observe(self, weights: Tensor, gradient: Gradient) -> Slopes:
@@ -67,11 +72,11 @@ class Preconditioner(Record):
         """Change ``rate`` if it does not suit the weights."""
 
     def direction(self, gradient: Gradient) -> Tensor:
-        """H₀m/rate, in the shape of the gradient's values."""
+        """Return H₀m/rate, in the shape of the gradient's values."""
         raise NotImplementedError
 
     def move(self, weights: Tensor, gradient: Gradient, direction: Tensor, length: float) -> None:
-        """weights ← weights − length·direction, wherever the gradient is not exactly zero."""
+        """Subtract length·direction from the weights, wherever the gradient is not exactly zero."""
         raise NotImplementedError
 
     def decay(self, weights: Tensor, gradient: Gradient, share: float) -> None:
@@ -80,7 +85,7 @@ class Preconditioner(Record):
 
 
 def unset() -> Tensor:
-    """Stands for a tensor until the first step."""
+    """Return an empty tensor, which fills a field until the first step."""
     return torch.empty(0)
 
 
@@ -91,12 +96,12 @@ def root_mean_square(weights: Tensor) -> float:
 
 
 def matrix_rate(weights: Tensor) -> float:
-    """It goes with the square root of the layer's weights."""
+    """Return a weight matrix's first rate, which goes with the square root of the size of its weights."""
     row_length = weights.numel() / len(weights)
     size = max(root_mean_square(weights), _LEAST_WEIGHT / math.sqrt(row_length))
     return BASE_RATE * math.sqrt(size / _USUAL_WEIGHT)
 
 
 def newest_weight(memory: float, steps: int) -> float:
-    """Of the last term in a running mean that is corrected for its start at zero."""
+    """Return the weight of the last term in a running mean that is corrected for its start at zero."""
     return (1 - memory) / (1 - memory**steps)

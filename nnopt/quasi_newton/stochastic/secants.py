@@ -23,18 +23,25 @@ from nnopt.quasi_newton.stochastic.step_size import adapted
 
 PAIR_INTERVAL = 5
 _HISTORY_SIZE = 10
-_MEMORY_BUDGET = 2**28  # bytes, for the pairs and the windows
+# The pairs and the windows may take this many bytes together.
+_MEMORY_BUDGET = 2**28
+# The windows hold this many vectors of all the weights.
 _WINDOW_VECTORS = 6
 
-_QUIET, _NOISY = 0.15, 0.3  # of the asymmetry; minibatches of a few dozen samples give 0.3 to 0.5
-_MEMORY = 0.75  # the share of their old values that the asymmetry and γ keep at each pair
-_GAMMA_FACTOR = 3.0  # sᵀy/yᵀH₀y reflects the steep directions, and momentum keeps a longer step stable
-_FIRST_TRUST, _MOST_TRUST = 0.3, 3.0  # in full steps
+# Pairs are used below the first asymmetry, and no means are taken for a time above the second. Minibatches of a few
+# dozen samples give 0.3 to 0.5.
+_QUIET, _NOISY = 0.15, 0.3
+# The asymmetry and γ keep this share of their old values at each pair.
+_MEMORY = 0.75
+# γ is this many times sᵀy/yᵀH₀y. That ratio reflects the steep directions, and momentum keeps a longer step stable.
+_GAMMA_FACTOR = 3.0
+# These are the first and the largest trust radius, in full steps.
+_FIRST_TRUST, _MOST_TRUST = 0.3, 3.0
 
 
 @dataclass
 class PairCounts(Record):
-    """What outlasts a rest, or a change of the parameters that have gradients."""
+    """The counts and the trust radius. They outlast a pause, or a change of the parameters that have gradients."""
 
     key = "pair_counts"
 
@@ -48,21 +55,23 @@ class PairCounts(Record):
 
 @dataclass
 class Windows(Record):
+    """The averages of the weights and the gradients over windows of steps, from which the pairs are made."""
+
     key = "windows"
 
     steps: int = 0
     x_sum: Tensor | None = None
     gradient_sum: Tensor | None = None
-    """Of the current window."""
+    """The sums of the weights and of the gradients over the current window."""
     x: Tensor | None = None
     gradient: Tensor | None = None
-    """The means of the last one."""
+    """The means of the weights and of the gradients over the last full window."""
     s: Tensor | None = None
     y: Tensor | None = None
     """The last pair."""
     asymmetry: float = (_QUIET + _NOISY) / 2
     gamma: float = 1.0
-    """Multiplies H₀. It lets the steps shrink with the gradient, which H₀ alone does not."""
+    """The factor γ of H₀. It lets the steps shrink with the gradient, which H₀ alone does not."""
 
 
 def history_size(blocks: Sequence[Block], asked: int | None) -> int:
@@ -73,7 +82,10 @@ def history_size(blocks: Sequence[Block], asked: int | None) -> int:
 
 
 class SecantPairs:
-    """Lives for one step. The blocks make up one vector, and their preconditioners are `Diagonal` or extend it."""
+    """Makes and applies the curvature pairs during one step.
+
+    The blocks make up one vector, and their preconditioners are `Diagonal` or extend it.
+    """
 
     def __init__(self, blocks: Sequence[Block], records: Records, counts: PairCounts, capacity: int) -> None:
         self._blocks, self._counts = blocks, counts
@@ -129,7 +141,7 @@ class SecantPairs:
             windows.reset()
 
     def directions(self) -> list[Tensor] | None:
-        """Hm for each block, over its rate. None if the pairs change nothing."""
+        """Return Hm for each block, divided by its rate, or None if the pairs change nothing."""
         gamma, self._counts.kept = self._windows.gamma, len(self._history)
         if not len(self._history) and gamma == 1:
             return None
@@ -150,7 +162,7 @@ class SecantPairs:
         )
 
     def _joined(self, tensors: Sequence[Tensor]) -> Tensor:
-        """At least in float32, and on the first block's device."""
+        """Join the tensors into one vector of at least float32, on the first block's device."""
         like = self._blocks[0].gradient.values
         return torch.cat([tensor.reshape(-1).to(like) for tensor in tensors])
 
@@ -160,7 +172,7 @@ class SecantPairs:
 
 
 def _asymmetry(last_s: Tensor, last_y: Tensor, s: Tensor, y: Tensor) -> float:
-    """0 for pairs from one symmetric matrix, and at most 1."""
+    """Return how far s₁ᵀy₂ is from s₂ᵀy₁. It is 0 for pairs from one symmetric matrix, and at most 1."""
     mismatch = abs(s.dot(last_y).item() - last_s.dot(y).item())
     curvature = abs(s.dot(y).item()) + abs(last_s.dot(last_y).item())
     return mismatch / max(curvature, mismatch) if mismatch else 0.0

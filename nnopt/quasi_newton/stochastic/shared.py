@@ -8,11 +8,11 @@ from nnopt.core.method import State
 from nnopt.core.records import Records, layout_of
 
 SHARED_KEY = "shared"
-"""Holds a tuple of one dict, under one parameter. Distributed checkpoints take a tuple whole."""
+"""The key of a tuple of one dict, in one parameter's state. Distributed checkpoints take a tuple whole."""
 
 
 class SharedState:
-    """Lives for one step. It has three parts, which are lost at different changes of the model."""
+    """One step's view of the shared state. It has three parts, which are lost at different changes of the model."""
 
     def __init__(self, states: Mapping[Tensor, State], params: Sequence[Tensor]) -> None:
         holder = next((param for param in params if SHARED_KEY in states.get(param, ())), None)
@@ -22,20 +22,20 @@ class SharedState:
         self._stored: State = states[holder][SHARED_KEY][0]
         self._params, self._device = params, holder.device
         self.run = Records(self._stored.setdefault("run", {}), [], self._device)
-        """Numbers, which outlast any change."""
+        """The records that hold only numbers, and so outlast any change of the model."""
 
     def of_all_weights(self) -> Records:
-        """Vectors of all the trainable weights."""
+        """Return the records that hold vectors of all the trainable weights."""
         return Records(self._stored.setdefault("weights", {}), layout_of(self._params), self._device)
 
     def of_pairs(self, covered: Sequence[Tensor]) -> Records:
-        """Vectors of the weights that the pairs cover."""
+        """Return the records that hold vectors of the weights that the pairs cover."""
         is_covered = set(covered)
         layout = [param.nbytes if param in is_covered else 0 for param in self._params]
         return Records(self._stored.setdefault("pairs", {}), layout, covered[0].device)
 
     def take_inherited_mean(self) -> dict[Tensor, Tensor]:
-        """Each parameter's running mean of the gradients, if the state is from before format 4. It is given once."""
+        """Remove and return each parameter's running mean gradient, which a state from before format 4 holds."""
         mean = self._stored.pop("inherited_mean", None)
         if mean is None:
             return {}

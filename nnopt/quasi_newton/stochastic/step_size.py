@@ -14,20 +14,28 @@ from nnopt.core.records import Record
 from nnopt.quasi_newton.stochastic.preconditioner import MOMENTUM, Slopes
 
 FIRST_SHARE = 1e-3
-"""Of a full step. It is about the stepsize at which pretrained models are fine-tuned."""
-_COST_PER_GAIN = 15.0  # 40 overshoots on a pretrained encoder with a new head, and 10 slows short runs
+"""The share of a full step at which the warm-up starts. It is about the stepsize for fine-tuning pretrained models."""
+# The cost may be this many times the gain. 40 overshoots on a pretrained encoder with a new head, and 10 slows short
+# runs.
+_COST_PER_GAIN = 15.0
 
-_OUTLYING_GRADIENT = 5.0  # times the usual norm
-_VANISHED_GRADIENT = 1e-4  # times the usual norm, as on a masked batch; convergence is never so sudden
-_PATIENCE = 10  # times the steps so far; if gradients stay that small for longer, they are real
-_SAFE_NORMS = (1e-6, 1e6)  # outside these, the squares of a gradient may leave the range of float32
-_LEAST_UNIT = 1e-30  # its inverse must be a float32
+# A gradient is clipped to this many times the usual norm.
+_OUTLYING_GRADIENT = 5.0
+# A gradient below this share of the usual norm counts as zero, as on a masked batch. Convergence is never so sudden.
+_VANISHED_GRADIENT = 1e-4
+# Gradients that stay that small for longer than this many times the steps so far are real.
+_PATIENCE = 10
+# Outside these norms, the squares of a gradient may leave the range of float32.
+_SAFE_NORMS = (1e-6, 1e6)
+# The gradients' unit is at least this, since its inverse must be a float32.
+_LEAST_UNIT = 1e-30
 
+# A factor of the step that was halved grows back by this factor each time that the loss has not risen.
 _RECOVERY = 1.1
 
 
 def adapted(factor: float, did_harm: bool, most: float = 1.0) -> float:
-    """A factor of the step is halved when the loss has risen, and otherwise grows back slowly."""
+    """Return a factor of the step, halved if the loss has risen, and otherwise grown back a little toward ``most``."""
     return factor / 2 if did_harm else min(most, _RECOVERY * factor)
 
 
@@ -38,20 +46,23 @@ class StepSizeController(Record):
     key = "step_size"
 
     share: float = FIRST_SHARE
-    """Of a full step."""
+    """The share of a full step that is taken."""
     first_share: float = FIRST_SHARE
     cost: float = 0.0
     """The running mean of gᵀH₀g."""
     gain: float = 0.0
     gain_variance: float = 0.0
-    """Each step's gain counts in units of the cost at that time, so the scale of the loss may change."""
+    """The sum of the steps' gains, and its variance.
+
+    Each gain counts in units of the cost at that time, so the scale of the loss may change.
+    """
     sure_gain: float = 0.0
     """The highest that the gain has been, less its standard error."""
     last_length: float = 0.0
     highest_lr: float = 0.0
 
     def update(self, slopes: Sequence[tuple[float, Slopes]]) -> None:
-        """Takes each parameter's ``lr`` and slopes."""
+        """Update the gain, the cost and the share from each parameter's ``lr`` and slopes."""
         lr = max(abs(own_lr) for own_lr, _ in slopes)
         cost = sum(own_lr / lr * each.along_own_step for own_lr, each in slopes)
         if not cost > 0:
@@ -80,10 +91,10 @@ class GradientScale(Record):
     usual_norm: float = 0.0
     steps: int = 0
     resting_steps: int = 0
-    """Those in a row whose gradients had vanished."""
+    """The steps in a row whose gradients had vanished."""
 
     def factor(self, norm: float) -> float:
-        """What a gradient of this norm is multiplied by. It is 0 for one that counts as zero."""
+        """Return the factor by which a gradient of this norm is multiplied. It is 0 for one that counts as zero."""
         if not self.usual_norm:
             self.usual_norm, self.unit = norm, min(1.0, norm / _SAFE_NORMS[0])
         if norm < _VANISHED_GRADIENT * self.usual_norm:

@@ -13,14 +13,21 @@ from torch import Tensor
 from nnopt.core.flat import irregular, norm
 from nnopt.quasi_newton.stochastic.preconditioner import Gradient, Preconditioner, Slopes, unset
 
-_SQUARE_MEMORY = 0.999  # for each step, touched or not; long, so that it also learns how rare a row is
-_POOLING = 0.5  # of a row's divisor is the batch's; its own alone would give a rare row too long a step
-_LARGEST_WEIGHT = 1e3  # of a new square, before all are scaled down
-_DECAY_AT_ONCE = 0.01  # a pass over the whole table waits until it shrinks the weights by this share
+# A row's mean square keeps this share in each step, touched or not. So long a memory also learns how rare a row is.
+_SQUARE_MEMORY = 0.999
+# This share of a row's divisor is the batch's mean. Its own alone would give a rare row too long a step.
+_POOLING = 0.5
+# Once a new square would weigh more than this, all squares are scaled down.
+_LARGEST_WEIGHT = 1e3
+# A pass over the whole table waits until the weight decay shrinks the weights by this share.
+_DECAY_AT_ONCE = 0.01
 
 
 def touched_rows(gradient: Tensor) -> Tensor:
-    """Those of a dense matrix that are not zero. A product finds them several times faster than a comparison."""
+    """Return the indices of a dense matrix's nonzero rows.
+
+    A product finds them several times faster than a comparison.
+    """
     return gradient.mv(_probe(gradient.shape[1], gradient.dtype, gradient.device)).nonzero().view(-1)
 
 
@@ -31,19 +38,21 @@ def _probe(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 @dataclass
 class Table(Preconditioner):
+    """The preconditioner of an embedding table, with one running mean square for each row."""
+
     key = "table"
 
     square: Tensor = field(default_factory=unset)
     """For each row, a weighted sum of its gradients' squared norms."""
     weight: float = 1.0
     total_weight: float = 0.0
-    """Of the newest square, and of all. New ones weigh more, so that no step has to shrink the old ones."""
+    """The weight of the newest square, and that of all. New ones weigh more, so no step has to shrink the old ones."""
     last_gradient: Tensor | None = None
-    """For each row, that of its last turn. Only the warm-up needs it."""
+    """Each row's gradient from the last step that touched it. Only the warm-up needs it."""
     owed_decay: float = 0.0
     """With a dense gradient, the share by which all rows have yet to shrink."""
     last_decay: Tensor | None = None
-    """With a sparse one, the step at which each row last shrank."""
+    """With a sparse gradient, the step at which each row last shrank."""
 
     def gather(self, gradient: Tensor) -> Gradient:
         if gradient.is_sparse and gradient.sparse_dim() == 1:
@@ -94,7 +103,10 @@ class Table(Preconditioner):
         weights.index_add_(0, gradient.rows, direction.mul_(-length).to(weights.dtype))
 
     def decay(self, weights: Tensor, gradient: Gradient, share: float) -> None:
-        """With a sparse gradient, a row makes up for the steps that it has missed when its turn comes."""
+        """Shrink the weights lazily.
+
+        With a sparse gradient, a row makes up for the steps that it has missed when it is next touched.
+        """
         if not gradient.was_sparse:
             self.owed_decay = 1 - (1 - self.owed_decay) * (1 - share)
             if self.owed_decay >= _DECAY_AT_ONCE:

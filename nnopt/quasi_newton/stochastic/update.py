@@ -97,7 +97,7 @@ def _open_blocks(
 
 
 def _stepsize(block: Block, controller: StepSizeController) -> float:
-    """The learning rate that AdamW would need for this block's step."""
+    """Return the learning rate that AdamW would need for this block's step."""
     share = controller.share if block.preconditioner.is_warming_up else 1.0
     return float(block.group["lr"]) * share * block.preconditioner.rate
 
@@ -122,7 +122,7 @@ def _observe(blocks: Sequence[Block], controller: StepSizeController) -> None:
 def _directions_from_pairs(
     blocks: Sequence[Block], options: Group, shared: SharedState, is_noise_free: bool
 ) -> dict[Tensor, Tensor]:
-    """For the parameters whose direction the pairs change. They cover all but the embedding tables."""
+    """Return the direction of each parameter that the pairs affect. They cover all but the embedding tables."""
     counts = shared.run[PairCounts]
     covered = [block for block in blocks if block.gradient.rows is None]
     counts.steps += bool(covered)
@@ -139,7 +139,7 @@ def _directions_from_pairs(
 
 
 def _observe_inherited_means(blocks: Sequence[Block], shared: SharedState, factor: float) -> None:
-    """A run that an older release began goes on with its mean, as if that had been the gradient before this one."""
+    """Observe the running mean that an older release saved, as if it had been the gradient before this one."""
     means = shared.take_inherited_mean()
     for block in blocks:
         if block.param in means and block.gradient.rows is None:

@@ -5,11 +5,15 @@ import torch
 from torch import Tensor
 
 ORDERS = ("reshuffle", "cyclic", "random")
-HELD_OUT_PARTS = 5  # one of which is held out
+# The training data are cut into this many parts, of which one is held out.
+HELD_OUT_PARTS = 5
 
 
 def epoch_blocks(size: int, batch_size: int, order: str, seed: int, epoch: int) -> list[Tensor]:
-    """The indices of each step of an epoch. They depend on nothing else, so all optimizers get the same."""
+    """Return the indices of each step of an epoch.
+
+    They depend only on the arguments, so all optimizers get the same.
+    """
     if order == "cyclic" or batch_size >= size:
         indices = torch.arange(size)
     else:
@@ -30,7 +34,7 @@ def blocks_of(indices: Tensor, block_size: int) -> list[Tensor]:
 
 
 def hold_out(size: int) -> tuple[Tensor, Tensor]:
-    """The indices of four fifths of the samples, and of the other fifth. They do not depend on a run's seed."""
+    """Return the indices of four fifths of the samples, and of the other fifth. They do not depend on a run's seed."""
     order = torch.randperm(size, generator=torch.Generator().manual_seed(0))
     held, kept = order.tensor_split([size // HELD_OUT_PARTS])
     return kept, held

@@ -13,14 +13,19 @@ from nnopt.runner.data.splits import Batch, Split
 from nnopt.runner.errors import RunnerError
 from nnopt.runner.problem import Problem
 
-_TRIED_SAMPLES = 7  # a number that is seldom also that of a model's outputs, which could hide a broadcast
-_MOST_CHANGES = 2  # the dtype and the shape
+# This many samples are tried. A model seldom has as many outputs, which could hide a broadcast.
+_TRIED_SAMPLES = 7
+# The targets are changed at most twice, once in dtype and once in shape.
+_MOST_CHANGES = 2
 
 TargetChange = Callable[[Tensor], Tensor]
 
 
 def conformed(split: Split, problem: Problem) -> Split:
-    """The model must be in evaluation mode."""
+    """Return the split with the dtypes and shapes that the model and the loss need.
+
+    The model must be in evaluation mode.
+    """
     tried = torch.arange(min(split.size, _TRIED_SAMPLES))
     split, outputs = _with_usable_inputs(split, tried, problem)
     if not isinstance(split[tried][-1], Tensor):
@@ -36,7 +41,10 @@ def conformed(split: Split, problem: Problem) -> Split:
 
 
 def _with_usable_inputs(split: Split, tried: Tensor, problem: Problem) -> tuple[Split, Any]:
-    """Integers may be features, which must be floats, or indices. A model that takes them as they are gets them so."""
+    """Return the split with inputs that the model takes, and the model's outputs.
+
+    Integers may be features, which must be floats, or indices. A model that takes them as they are gets them so.
+    """
     *inputs, _ = split[tried]
     try:
         return split, problem.model(*inputs)
@@ -67,7 +75,7 @@ def _widened(targets: Tensor) -> Tensor:
 
 
 def _watched(problem: Problem, outputs: Any, targets: Tensor) -> LossWatch:
-    """An error that no change mends comes again when the split is scored."""
+    """Trace the loss, and ignore its errors. One that no change fixes comes again when the split is scored."""
     watch = LossWatch()
     try:
         with warnings.catch_warnings(), watch:
@@ -112,7 +120,7 @@ def _can_take(targets: Tensor, shape: torch.Size) -> bool:
 
 
 def _is_crossed(prediction: Tensor, target: Tensor) -> bool:
-    """As a column and a flat vector are: each prediction meets every target."""
+    """Return whether broadcasting pairs each prediction with every target, as with a column and a flat vector."""
     return prediction.dim() != target.dim() and _can_take(target, prediction.shape)
 
 
@@ -144,7 +152,7 @@ def _refuse_broadcast(watch: LossWatch, name: str) -> None:
 
 
 def refuse_unknown_label(watch: LossWatch, name: str) -> None:
-    """After the loss has raised an IndexError."""
+    """Raise if a label exceeds the model's outputs. Call it after the loss has raised an IndexError."""
     for call in filter(_wants_labels, watch.calls[-1:]):
         classes, highest = call.prediction.shape[1], int(call.target.max())
         if highest >= classes:

@@ -21,7 +21,8 @@ from nnopt.runner.errors import RunnerError
 # A stream has no length, so it is read into memory until it ends or passes one of these.
 _MOST_STREAMED_BYTES, _MOST_STREAMED_BATCHES = 2**31, 100_000
 _STREAM_BATCH = 64
-_LONGEST_SAMPLE = 3  # a tuple of more parts than this, among a few others, is a column and not a sample
+# A tuple of more parts than this, among a few others, is a column and not a sample.
+_LONGEST_SAMPLE = 3
 
 
 class Samples(NamedTuple):
@@ -33,7 +34,7 @@ class Samples(NamedTuple):
 
 
 def read(name: str, source: Any) -> list[Tensor] | Samples:
-    """``name`` is that of the split, for errors. Tensors come as the inputs and then the targets."""
+    """Return the data as samples, or as tensors with the inputs before the targets. Errors call the split ``name``."""
     if isinstance(source, IterableDataset):
         source = DataLoader(source, _STREAM_BATCH)
     if isinstance(source, DataLoader):
@@ -100,7 +101,7 @@ def _converted(part: Any) -> Tensor:
 
 
 def _collate(samples: list[Any]) -> Any:
-    """torch's own would take a list of numbers for several parts of a sample."""
+    """Collate samples, and keep a list of numbers whole. torch's own function would take it for several parts."""
 
     def whole(part: Any) -> Any:
         is_numbers = isinstance(part, list) and part and isinstance(part[0], Number)
@@ -112,7 +113,7 @@ def _collate(samples: list[Any]) -> Any:
 
 
 def _from_loader(name: str, loader: DataLoader[Any]) -> list[Tensor] | Samples:
-    """The runner makes the batches, so that all optimizers get the same. The loader says which samples there are."""
+    """Return the samples that a loader covers. The runner makes the batches, so that all optimizers get the same."""
     dataset, indices = loader.dataset, None
     with seeded(0, "cpu"):
         if isinstance(dataset, IterableDataset) or loader.batch_sampler is None:

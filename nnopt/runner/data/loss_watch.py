@@ -31,7 +31,7 @@ _ARITHMETIC = SUBTRACTIONS | {"add", "mul", "div"}
 
 
 class LossCall(NamedTuple):
-    """Of one of torch's own losses."""
+    """A call of one of torch's own loss functions."""
 
     function: Callable[..., Any]
     prediction: Tensor
@@ -48,7 +48,10 @@ class Pairing(NamedTuple):
 
 
 class LossWatch(TorchFunctionMode):
-    """Each call is noted before it runs, so that one that raises is known too."""
+    """Records the loss functions and the arithmetic that a loss calls.
+
+    Each call is noted before it runs, so that one that raises is known too.
+    """
 
     def __init__(self) -> None:
         super().__init__()

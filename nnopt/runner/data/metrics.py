@@ -11,14 +11,15 @@ from nnopt.runner.data.loss_watch import BINARY_THRESHOLDS, CLASS_LOSSES, SUBTRA
 
 Sums = dict[str, float]
 
-_IGNORED_LABEL = -100  # torch's default
+# This is torch's default for ``ignore_index``.
+_IGNORED_LABEL = -100
 _NORMALISING = {"softmax", "log_softmax", "logsumexp"}
 _SELECTING = {"gather", "take_along_dim", "one_hot", "scatter", "arange"}
 _LOGISTIC = {"sigmoid", "logsigmoid", "log_sigmoid", "softplus"}
 
 
 def agreement(outputs: Any, targets: Any, watch: LossWatch) -> Sums:
-    """Sums over one batch, whose loss was computed under the watch."""
+    """Return the sums that `metric` needs from one batch, whose loss was computed under the tracer."""
     for call in watch.calls:
         if call.function in CLASS_LOSSES:
             return _classes(call.prediction, call.target, call.options.get("ignore_index", _IGNORED_LABEL))
@@ -32,7 +33,7 @@ def agreement(outputs: Any, targets: Any, watch: LossWatch) -> Sums:
 
 
 def metric(sums: Counter[str]) -> dict[str, float]:
-    """From the sums of all batches."""
+    """Return the accuracy or the relative error, from the sums of all batches."""
     if sums["labels"]:
         return {"accuracy": sums["correct"] / sums["labels"]}
     if sums["squared_target"]:
@@ -51,7 +52,7 @@ def _regression(outputs: Any, targets: Any, call: LossCall) -> Sums:
 
 
 def _of_own_formula(outputs: Tensor, targets: Tensor, watch: LossWatch) -> Sums:
-    """For a loss that the user has written out."""
+    """Return the sums for a loss that the user has written out without torch's loss functions."""
     has_class_axis = outputs.dim() > 1 and outputs.shape[1] > 1
     if has_class_axis and not targets.is_floating_point() and watch.operations & (_NORMALISING | _SELECTING):
         if outputs.shape[:1] + outputs.shape[2:] == targets.shape:
@@ -95,7 +96,7 @@ def _errors(predictions: Tensor, targets: Tensor) -> Sums:
 
 
 def _known(predictions: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-    """Both as flat vectors, without the places whose target is missing."""
+    """Return the predictions and the targets as flat vectors, without the places whose target is missing."""
     dtype = torch.promote_types(predictions.dtype, torch.float32)
     predictions, targets = predictions.detach().flatten().to(dtype), targets.flatten().to(dtype)
     is_known = targets.isfinite()

@@ -1,4 +1,4 @@
-"""Find a NaN or an infinity in the data that spoils the loss or its gradient. One that the loss masks is fine."""
+"""Find a NaN or an infinity in the data that reaches the loss or its gradient. One that the loss masks is fine."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,11 +10,15 @@ from nnopt.runner.data.splits import Split
 from nnopt.runner.errors import RunnerError
 from nnopt.runner.problem import Problem
 
-_COMPANIONS = 8  # complete rows that join each trial, since the mean of rows that are all masked is NaN too
+# This many complete rows join each trial, since the mean of rows that are all masked is NaN too.
+_COMPANIONS = 8
 
 
 def refuse_harmful_rows(split: Split, problem: Problem, is_trained_on: bool) -> None:
-    """The model must be in evaluation mode."""
+    """Raise on the first row whose NaN or infinity reaches the loss or its gradient.
+
+    The model must be in evaluation mode.
+    """
     chunks = torch.arange(split.size).split(problem.chunk_size)
     is_suspect = torch.cat([_has_non_finite(split[chunk], len(chunk)) for chunk in chunks])
     if not is_suspect.any():

@@ -11,7 +11,7 @@ from nnopt.runner.data import forms
 from nnopt.runner.errors import RunnerError
 
 Batch = Sequence[Any]
-"""The inputs, and then the targets."""
+"""A batch holds the inputs, and then the targets."""
 
 
 def placed(value: Any, device: str, dtype: torch.dtype) -> Any:
@@ -49,7 +49,7 @@ class Split:
         return part
 
     def changed(self, change: Callable[[Batch], Batch]) -> "Split":
-        """The same samples, with a function applied to each batch."""
+        """Return the same samples, with a function applied to each batch."""
         other = copy.copy(self)
         if self.is_in_memory:
             other._tensors = change(self._tensors)
@@ -58,7 +58,7 @@ class Split:
         return other
 
     def rows(self, indices: Tensor) -> Tensor:
-        """Where these samples stand in the user's data."""
+        """Return where these samples stand in the user's data."""
         return indices if self._members is None else self._members[indices]
 
     def __getitem__(self, indices: Tensor) -> Batch:

@@ -56,7 +56,10 @@ class Task:
 
     @contextmanager
     def _evaluating(self) -> Iterator[None]:
-        """Gradients stay on, for a model that differentiates with respect to its inputs."""
+        """Put the model in evaluation mode, with a fixed seed.
+
+        Gradients stay on, for a model that differentiates with respect to its inputs.
+        """
         self.model.eval()
         try:
             with seeded(self.settings.seed, self.settings.device):
@@ -72,7 +75,7 @@ class Task:
             return conformed(split, self.problem)
 
     def check_data(self, only_if_quick: bool = False) -> None:
-        """Raise if a NaN in the data spoils the loss. A large Dataset is read for that only once a loss is NaN."""
+        """Raise if a NaN in the data reaches the loss. A large Dataset is read for that only once a loss is NaN."""
         with self._evaluating():
             refuse_harmful_points(self._points, self.problem)
             for split in list(self._unchecked):
@@ -84,7 +87,7 @@ class Task:
         return _scalar(self.problem.loss(self.model, *(each.detach() for each in points)))
 
     def _share_of_points(self) -> list[Tensor]:
-        """This rank's rows of each tensor, if the mean of the ranks' losses is then the loss. Otherwise all."""
+        """Return this rank's rows of each tensor if the mean of the ranks' losses is then the loss, or else all."""
         count = self.world.count
         if (
             count == 1
@@ -107,7 +110,7 @@ class Task:
         return not self.is_built_in and getattr(self.problem, field) != getattr(Problem, field)
 
     def with_defaults(self, defaults: Mapping[str, Any]) -> "Task":
-        """This task with other values for those fields of its problem that the user did not choose."""
+        """Return this task with other values for those fields of its problem that the user did not choose."""
         task = copy.copy(self)
         changes = {field: value for field, value in defaults.items() if not self.is_given(field)}
         task.problem = replace(self.problem, **changes)
@@ -115,11 +118,11 @@ class Task:
 
     @property
     def trial_size(self) -> int:
-        """The training samples that `for_trials` leaves."""
+        """The number of training samples that `for_trials` leaves."""
         return self.size if self.validation is not None else self.size - self.size // HELD_OUT_PARTS
 
     def _held_out(self, needed_by: str) -> tuple[Split, Split]:
-        """Four fifths of the training data, and the other fifth."""
+        """Return four fifths of the training data, and the other fifth."""
         if self.train is None:
             raise RunnerError(f"{needed_by} needs validation data, and this problem has only points")
         if self.size < HELD_OUT_PARTS:
@@ -132,7 +135,7 @@ class Task:
         return self.train.subset((~is_held).nonzero()[:, 0]), self.train.subset(is_held.nonzero()[:, 0])
 
     def for_trials(self) -> "Task":
-        """This task with validation data in place of the test data."""
+        """Return this task with validation data in place of the test data."""
         if self.train is None:
             return self
         task = copy.copy(self)
@@ -153,7 +156,7 @@ class Task:
         return [param for param in self.model.parameters() if param.requires_grad]
 
     def weights(self) -> dict[str, Any]:
-        """Under the names that the model has without ``torch.compile``."""
+        """Return the model's state dict, under the names that it has without ``torch.compile``."""
         return {name.replace("_orig_mod.", ""): value for name, value in self.model.state_dict().items()}
 
     def reset(self) -> None:
@@ -170,7 +173,10 @@ class Task:
         return None if self.train is None else torch.arange(self.size)
 
     def losses(self, block: Block) -> Iterator[Tensor]:
-        """The loss of each of this rank's chunks of a block. The ranks' mean of their sums is the block's loss."""
+        """Yield the loss of each of this rank's chunks of a block.
+
+        The ranks' mean of their sums is the block's loss.
+        """
         if block is None or self.train is None:
             yield self._points_loss(self._own_points)
             return
@@ -185,7 +191,7 @@ class Task:
             yield loss if len(chunk) == total else loss * (len(chunk) / total)
 
     def scores(self) -> dict[str, float]:
-        """The losses, and the accuracy or the error, by TensorBoard tag."""
+        """Return the losses, and the accuracy or the error, by TensorBoard tag."""
         with self._evaluating():
             if self.train is None:
                 scores = {"loss/train": self._points_loss(self._points).item()}

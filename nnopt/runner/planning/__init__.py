@@ -1,1 +1,1 @@
-"""From what the user asked for to a list of runs, each with all its options."""
+"""Turn what the user asked for into a list of runs, each with all its options."""

@@ -25,33 +25,39 @@ Make = Callable[..., Optimizer]
 Definition = str | Make
 Optimizers = Definition | Sequence[Definition] | Mapping[str, Definition]
 
-_LONGEST_FOLDER = 60  # characters, which leaves room for a sweep's rate or a seed
+# A folder's name is cut to this many characters, which leaves room for a sweep's rate or a seed.
+_LONGEST_FOLDER = 60
 _COMMANDS_OWN_FILES = ("command.json", "loss.png")
-_LR_IF_REQUIRED = 1e-3  # for a class that has no default
+# An optimizer class that has no default lr gets this one.
+_LR_IF_REQUIRED = 1e-3
 
 
 @dataclass(frozen=True)
 class Stage:
+    """One optimizer in a run that may chain several, as "adam:20" in "adam:20+lm"."""
+
     name: str
     entry: Entry
     epochs: int | None
     options: Mapping[str, Any]
-    """Those after its "@"."""
+    """The options that follow an "@" in the stage's name."""
     aliases: Sequence[str]
-    """The names by which options can be addressed to it: its own, and the row's."""
+    """The names by which options can be addressed to the stage: its own, and the row's."""
 
 
 @dataclass(frozen=True, eq=False)
 class Contender:
+    """One row of a comparison: an optimizer, or several in stages."""
+
     label: str
     definition: str
-    """As typed, or the name of a function."""
+    """The optimizer as it was typed, or the name of its function."""
     stages: Sequence[Stage]
     folder: str
 
     @property
     def names(self) -> dict[str, str]:
-        """For the identity of its runs."""
+        """The entries that name this optimizer in the identity of its runs."""
         definition = {} if self.definition == self.label else {"definition": self.definition}
         built = "; ".join(stage.entry.built for stage in self.stages if stage.entry.built)
         return {"optimizer": self.label, **definition, **({"built": built} if built else {})}
@@ -90,7 +96,7 @@ def _name_of(make: Any) -> str:
 
 
 def _folders(labels: Sequence[str]) -> dict[str, str]:
-    """Labels that would share a folder, also where letter case does not count, get a checksum."""
+    """Return each label's folder name. Labels that would share one, even by letter case alone, get a checksum."""
     slugs = {label: slug(label)[:_LONGEST_FOLDER] for label in labels}
     counts = Counter(name.casefold() for name in [*slugs.values(), *_COMMANDS_OWN_FILES])
     return {
@@ -146,7 +152,10 @@ def _described(optimizer: Optimizer) -> str:
 
 
 def _own_entry(name: str, make: Any, task: Task) -> Entry:
-    """What the optimizer needs follows from its class, and a function shows that by making one."""
+    """Return the entry for a user's optimizer.
+
+    What it needs follows from its class, which a function shows by making one.
+    """
     is_other_class = isinstance(make, type) and not issubclass(make, Optimizer)
     if not callable(make) or is_other_class or not inspect.signature(make).parameters:
         raise RunnerError(

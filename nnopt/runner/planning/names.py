@@ -21,7 +21,7 @@ class StageText(NamedTuple):
 
 
 def split_names(text: str) -> list[str]:
-    """At commas, apart from those inside a value, as in ``adam@betas=0.9,0.99``."""
+    """Split the text at commas, apart from those inside a value, as in ``adam@betas=0.9,0.99``."""
     names: list[str] = []
     for piece in map(str.strip, text.split(",")):
         last = names[-1] if names else ""
@@ -34,7 +34,7 @@ def split_names(text: str) -> list[str]:
 
 
 def tidied(name: str) -> str:
-    """Without spaces around its signs. A path keeps its own."""
+    """Remove the spaces around the signs in a name. The spaces inside a path stay."""
     return re.sub(r"\s*([+:@=,])\s*", r"\1", name.strip())
 
 
@@ -62,7 +62,7 @@ def parse_stages(text: str) -> list[StageText]:
 
 
 def _leading_name(text: str) -> str:
-    """The path of a file that exists may hold any sign."""
+    """Return the optimizer's name at the start of the text. The path of a file that exists may hold any sign."""
     match = _FUNCTION_IN_FILE.match(text)
     if not (match and Path(match[1]).expanduser().is_file()):
         match = _NAME.match(text)
@@ -78,7 +78,7 @@ def _unreadable(text: str) -> RunnerError:
 
 
 def assignment(text: str, flag: str, example: str) -> tuple[str, Any]:
-    """The key and the value of KEY=VALUE."""
+    """Return the key and the value of a text of the form KEY=VALUE."""
     key, equals, value = (part.strip() for part in text.partition("="))
     if not (key and equals and value):
         raise RunnerError(f"{flag} takes KEY=VALUE, as in {example}; got {text!r}")

@@ -23,7 +23,7 @@ class Started:
     """How an earlier command set up one optimizer. On resuming, this takes the place of the defaults."""
 
     identity: Mapping[str, Any]
-    """That of its run. With a sweep, "sweep" has the rates before any widening, and "lr" is their middle."""
+    """The identity of its run. With a sweep, "sweep" has the rates before any widening, and "lr" is their middle."""
     samples: int
     """The training samples of the run that the identity describes."""
     is_trial: bool = False
@@ -31,17 +31,17 @@ class Started:
     tried_rates: Sequence[float] = ()
     """All the rates of its sweep, if that has ended."""
     chosen_rate: float | None = None
-    """The one that it chose."""
+    """The rate that its sweep chose, if that has ended."""
 
     def stage(self, number: int) -> "Started":
-        """The same for one stage, whose keys then have no prefix."""
+        """Return the setup of one stage, whose keys then have no prefix."""
         if number == 0:
             return self
         return replace(self, identity=_owned_by(f"stage{number}", self.identity))
 
 
 def check_option_keys(options: Mapping[str, Any], stages: Sequence[Stage]) -> None:
-    """Every ``option``, ``optimizer.option`` or ``schedule.option`` must reach one of these optimizers."""
+    """Raise unless every ``option``, ``optimizer.option`` or ``schedule.option`` reaches one of these optimizers."""
     for key in options:
         owner, _, option = key.rpartition(".")
         if owner == "schedule":
@@ -75,7 +75,10 @@ def _claims(stage: Stage, task: Task, started: Started | None) -> set[str]:
 
 
 def unclaimed_flags(contenders: Mapping[Contender, Started | None], task: Task) -> set[str]:
-    """``lr``, ``schedule`` and ``batch_size`` reach the optimizers that need them. If none does, they reach all."""
+    """Return those of ``lr``, ``schedule`` and ``batch_size`` that no optimizer needs.
+
+    Such a flag reaches all the optimizers, and any other reaches only those that need it.
+    """
     unclaimed = set(_FLAGS)
     for contender, started in contenders.items():
         for stage, stage_start in _with_starts(contender, started):
@@ -84,7 +87,7 @@ def unclaimed_flags(contenders: Mapping[Contender, Started | None], task: Task) 
 
 
 def missed_options(contenders: Mapping[Contender, Started | None], task: Task) -> list[str]:
-    """A sentence for each option that was given to all the optimizers, and reaches only some."""
+    """Return a sentence for each option that was given to all the optimizers, and reaches only some."""
     settings, unclaimed = task.settings, unclaimed_flags(contenders, task)
     missed: dict[str, list[str]] = {}
     for contender, started in contenders.items():
@@ -117,7 +120,7 @@ def make_stages(
 
 
 def _defaults(stage: Stage, task: Task) -> dict[str, Any]:
-    """The runner's defaults, under the problem's."""
+    """Return the runner's default options for a stage, overridden by the problem's."""
     entry, problem = stage.entry, task.problem
     options: dict[str, Any] = {
         "batch_size": None if entry.full_batch else problem.batch_size,
@@ -135,7 +138,7 @@ def _problem_options(stage: Stage, task: Task) -> dict[str, Any]:
 
 
 def _kept_options(stage: Stage, task: Task, started: Started) -> dict[str, Any]:
-    """The earlier command's options, under those that the user has written into a problem of their own."""
+    """Return the earlier command's options, overridden by those that the user has written into their own problem."""
     known, samples = stage.entry.option_names, started.samples
     options = {key: value for key, value in started.identity.items() if key in known}
 
@@ -161,7 +164,9 @@ def _cycle_length(steps_per_epoch: int) -> int | None:
 
 
 def _recipe(stage: Stage, task: Task, unclaimed: Collection[str], started: Started | None) -> Recipe:
-    """Later sources win: the defaults or the earlier command's options, the settings, options for this optimizer
+    """Settle one stage's options.
+
+    Later sources win: the defaults or the earlier command's options, the settings, options for this optimizer
     by name, and then those after its own "@".
     """
     name, entry, settings = stage.name, stage.entry, task.settings

@@ -28,7 +28,7 @@ from nnopt.runner.training.run import Limits, Run
 
 
 class Plan:
-    """Each optimizer on each task. There is a task for each seed."""
+    """The runs of a command, which take each optimizer on each task. There is a task for each seed."""
 
     def __init__(
         self, tasks: Sequence[Task], contenders: Sequence[Contender], earlier: Earlier | None = None
@@ -65,7 +65,7 @@ class Plan:
         return runs
 
     def record(self) -> dict[str, Any]:
-        """What ``command.json`` holds, so that also the runs that have not begun keep their options."""
+        """Return the content of ``command.json``, by which also the runs that have not begun keep their options."""
         task = self.tasks[0]
         return {
             "optimizers": sorted(self.names),
@@ -77,7 +77,7 @@ class Plan:
         }
 
     def mismatch(self, earlier: Earlier, limits: Limits) -> str:
-        """The first checkpoint that differs from its run and how, or "" if all can be resumed."""
+        """Return the first checkpoint that differs from its run and how, or "" if all can be resumed."""
         for name, sweep in self.sweeps.items():
             if how := sweep.mismatch():
                 return f"{earlier.folder}: {how}"
@@ -90,7 +90,7 @@ class Plan:
         return ""
 
     def departures(self, other: "Plan") -> list[str]:
-        """This plan's options, where the other's differ."""
+        """Return this plan's options wherever they differ from the other's."""
         found = []
         if set(self.names) != set(other.names):
             found.append(f"optimizers={','.join(self.names)}")
@@ -185,7 +185,7 @@ class Command:
         return best
 
     def _earlier_commands(self) -> Iterator[Earlier]:
-        """Those that may be this command, newest first."""
+        """Yield the earlier commands that may be this command, newest first."""
         world = self._task.world
         for folder in world.first(partial(storage.earlier_folders, self._out, self._task.name)).values():
             record = world.first(partial(read_record, folder))

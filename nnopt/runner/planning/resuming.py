@@ -26,13 +26,13 @@ _UNRECORDED_SWEEP_FACTORS = (0.1, 0.3, 1, 3, 10)
 
 @dataclass
 class Earlier:
-    """An earlier command."""
+    """What an earlier command left in its folder."""
 
     folder: Path
     record: dict[str, Any]
-    """Its ``command.json``."""
+    """The content of its ``command.json``."""
     checkpoints: dict[Path, dict[str, Any]]
-    """By the folder of each run that has begun, in the order in which they began. They hold no tensors."""
+    """The checkpoint of each run that has begun, by folder, in the order in which they began. They hold no tensors."""
 
     @classmethod
     def read(cls, folder: Path, record: dict[str, Any]) -> "Earlier":
@@ -44,7 +44,7 @@ class Earlier:
         return cls(folder, record, {run: found[run] for run in in_order})
 
     def settings(self) -> dict[str, Any]:
-        """The settings that all its runs share, as far as they are known."""
+        """Return the settings that all the command's runs share, as far as they are known."""
         identities = [checkpoint["identity"] for checkpoint in self.checkpoints.values()]
         if not identities:
             return {}
@@ -59,7 +59,7 @@ class Earlier:
         return shared
 
     def problem_defaults(self) -> dict[str, int]:
-        """The fields of its `Problem` that set the length of a run."""
+        """Return the fields of the command's `Problem` that set the length of a run."""
         defaults = {"steps_per_epoch": self.record.get("steps_per_epoch", _UNRECORDED_STEPS_PER_EPOCH)}
         if self.checkpoints and not any(self.record["limits"]):
             first = next(iter(self.checkpoints.values()))
@@ -69,7 +69,7 @@ class Earlier:
         return defaults
 
     def started(self, contender: Contender, task: Task) -> Started | None:
-        """How it set up this optimizer, or None if nothing tells."""
+        """Return how the command set up this optimizer, or None if nothing tells."""
         name = contender.label
         trials: list[Identity] = []
         runs: list[Identity] = []
@@ -90,7 +90,7 @@ class Earlier:
 
 
 def _unrecorded_sweep(begun: Sequence[float]) -> dict[str, Any]:
-    """The default rates of a sweep and the ``lr`` in their middle, from the rates that it has begun, in order."""
+    """Infer a sweep's default rates and the ``lr`` in their middle from the rates that it has begun, in order."""
     factors = _UNRECORDED_SWEEP_FACTORS
     rates = [*begun[: len(factors)]]
     rates += [rounded(begun[0] / factors[0] * factor) for factor in factors[len(rates) :]]

@@ -12,14 +12,17 @@ from nnopt.runner.training.run import Run
 
 _FACTORS = (0.1, 0.3, 1, 3, 10)
 _MOST_WIDENINGS = 3
-_SCORED_SHARE = 0.25  # of the epochs; at a constant stepsize, the last one alone may be lucky
-_CLEAR_GAIN = (
-    3.0  # over the root of the validation samples: about twice the relative error of their mean loss
-)
+# A rate is scored on this last share of the epochs. At a constant stepsize, the last epoch alone may be lucky.
+_SCORED_SHARE = 0.25
+# A relative gain counts above this over the root of the validation samples. That is about twice the relative error of
+# their mean loss.
+_CLEAR_GAIN = 3.0
 
 
 class Sweep:
-    """Each rate trains for the whole budget, and is scored on the validation data, or on a fifth that is held out.
+    """A search for one optimizer's stepsize.
+
+    Each rate trains for the whole budget, and is scored on the validation data, or on a fifth that is held out.
 
     The test data play no part. A problem without data is scored by its own loss. In a run of several stages, the
     rate is that of the first.
@@ -44,7 +47,7 @@ class Sweep:
         self.runs = [self._run(rate) for rate in self.rates]
 
     def mismatch(self) -> str:
-        """How the middle of the default rates differs from the earlier command's, or "" if it does not."""
+        """Return how the middle of the default rates differs from the earlier command's, or "" if it does not."""
         if self._started is None or self._middle is None:
             return ""
         before = rounded(self._started.identity["lr"])
@@ -56,7 +59,10 @@ class Sweep:
         return Run(self._task, self._contender.names, stages, folder, is_trial=True)
 
     def best(self, execute: Callable[[Run], Result]) -> float | None:
-        """The default rates are widened while the best is the least or the greatest."""
+        """Run the sweep, and return its rate, or None without rates.
+
+        The default rates are widened while the best is the least or the greatest.
+        """
         if not self.rates:
             return None
         if self._started and self._started.chosen_rate is not None:
@@ -71,7 +77,10 @@ class Sweep:
         return self._choice(scores)
 
     def _choice(self, scores: Mapping[float, float]) -> float:
-        """A built-in problem's rate is tuned already, so it gives way only to a gain that the noise cannot explain."""
+        """Return the rate to use.
+
+        A built-in problem's rate is tuned already, so it gives way only to a gain that the noise cannot explain.
+        """
         best, task = min(scores, key=scores.__getitem__), self._task
         if self._middle is None or self._middle not in scores or task.test is None or not task.is_built_in:
             return best

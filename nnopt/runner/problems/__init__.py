@@ -37,7 +37,7 @@ def is_built_in(source: Source, settings: Settings) -> bool:
 
 
 def load_problem(source: Source, settings: Settings) -> tuple[str, Problem]:
-    """The problem, and the name under which its runs are kept."""
+    """Return the name under which the problem's runs are kept, and the problem."""
     if isinstance(source, Path):
         source = str(source)
     if settings.model is not None and not (isinstance(source, str) and source in images.DATA_SETS):

@@ -12,12 +12,16 @@ from torch import Tensor
 from nnopt.runner.errors import RunnerError
 
 _GZIP_MAGIC = b"\x1f\x8b"
-_UNSIGNED_BYTES = 0x800  # plus the number of dimensions, this is a file's first word
+# A file's first word is this plus its number of dimensions.
+_UNSIGNED_BYTES = 0x800
 _MOST_BYTES = 2**30
 
 
 def find_idx(folder: Path, stem: str, dimensions: int) -> Path | None:
-    """Some programs unzip ``train-images-idx3-ubyte.gz`` to ``train-images.idx3-ubyte``."""
+    """Return the file's path, or None.
+
+    Some programs unzip ``train-images-idx3-ubyte.gz`` to ``train-images.idx3-ubyte``.
+    """
     paths = [folder / f"{stem}{joint}idx{dimensions}-ubyte{end}" for joint in "-." for end in ("", ".gz")]
     return next(filter(Path.is_file, paths), None)
 

@@ -18,7 +18,7 @@ MODELS = ("linear", "mlp", "cnn")
 def load_images(
     title: str, train: bool, data_dir: str | Path, download: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """Images as (samples, channels, height, width) in [0, 1], and their labels."""
+    """Return the images as (samples, channels, height, width) in [0, 1], and their labels."""
     root = Path(data_dir).expanduser()
     found = None if title == "CIFAR10" else _from_idx_files(title, train, root)
     images, labels = found or _from_torchvision(title, train, root, download)
@@ -27,7 +27,10 @@ def load_images(
 
 
 def _from_idx_files(title: str, train: bool, root: Path) -> tuple[Tensor, Tensor] | None:
-    """The two data sets give their files the same names, so torchvision's folder for this one comes first."""
+    """Read the images and labels from IDX files, or return None if there are none.
+
+    The two data sets give their files the same names, so torchvision's folder for this one comes first.
+    """
     split = "train" if train else "t10k"
     for folder in (root / title / "raw", root):
         images, labels = find_idx(folder, f"{split}-images", 3), find_idx(folder, f"{split}-labels", 1)

@@ -27,7 +27,7 @@ def relative_error(model: nn.Module, points: Tensor, exact: Tensor) -> Tensor:
 
 
 def tanh_network(*widths: int) -> nn.Sequential:
-    """In float64, with Glorot's initial weights, as is usual for these problems."""
+    """Return a tanh network in float64 with Glorot's initial weights, as is usual for these problems."""
     layers: list[nn.Module] = []
     for inputs, outputs in pairwise(widths):
         linear = nn.Linear(inputs, outputs, dtype=torch.float64)
@@ -38,7 +38,7 @@ def tanh_network(*widths: int) -> nn.Sequential:
 
 
 def random_points(count: int, low: Sequence[float], high: Sequence[float], on_faces: bool = False) -> Tensor:
-    """In the box between two corners."""
+    """Return uniform random points in the box between two corners, or on its faces."""
     shares = torch.rand(count, len(low), dtype=torch.float64)
     if on_faces:
         sides, axes = torch.randint(2, (count, 1)), torch.randint(len(low), (count, 1))
@@ -87,7 +87,7 @@ def burgers_loss(model: nn.Module, inner: Tensor, edge: Tensor) -> Tensor:
 
 
 def burgers_solution(points: Tensor) -> Tensor:
-    """By the Cole-Hopf transformation, whose integrals over a Gaussian are summed on a fine grid."""
+    """Return the exact solution by the Cole-Hopf transformation, whose Gaussian integrals are summed on a fine grid."""
     z = torch.linspace(-12, 12, 961, dtype=torch.float64)
     source = math.pi * (points[:, :1] - (4 * _VISCOSITY * points[:, 1:]).sqrt() * z)
     return -torch.linalg.vecdot(source.sin(), (-source.cos() / (2 * math.pi * _VISCOSITY) - z**2).softmax(1))
@@ -118,7 +118,7 @@ _WAKE_DECAY = _REYNOLDS / 2 - math.sqrt(_REYNOLDS**2 / 4 + 4 * math.pi**2)
 
 
 def kovasznay_solution(points: Tensor) -> Tensor:
-    """The two velocities and the pressure."""
+    """Return the two velocities and the pressure of the exact solution."""
     wake, phase = torch.exp(_WAKE_DECAY * points[:, 0]), 2 * math.pi * points[:, 1]
     u = 1 - wake * phase.cos()
     v = _WAKE_DECAY / (2 * math.pi) * wake * phase.sin()

@@ -11,13 +11,14 @@ from nnopt.runner.errors import RunnerError
 from nnopt.runner.problem import Problem
 from nnopt.runner.settings import Settings
 
-CHARACTERS = 128  # those of ASCII
+# The vocabulary is the characters of ASCII.
+CHARACTERS = 128
 _CONTEXT, _WIDTH, _HEADS, _LAYERS = 32, 64, 4, 2
 _TRAIN_LINES, _TEST_LINES = 12_800, 1_000
 
 
 class CharacterModel(nn.Module):
-    """Its output has the shape (lines, characters, positions), as cross-entropy takes it."""
+    """A causal transformer. Its output has the shape (lines, characters, positions), as cross-entropy takes it."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -40,7 +41,7 @@ class CharacterModel(nn.Module):
 
 
 def standard_library() -> str:
-    """The source of Python's top-level modules, in ASCII and with single spaces."""
+    """Return the source of Python's top-level modules, in ASCII and with single spaces."""
     paths = sorted(Path(sysconfig.get_path("stdlib")).glob("[a-z]*.py"))
     return " ".join("".join(path.read_text("ascii", "ignore") for path in paths).split())
 

@@ -13,7 +13,7 @@ from nnopt.runner.problem import Problem
 
 
 def load_function(source: str) -> tuple[str, Callable[..., Any]]:
-    """The function or class that "file.py:name" names, and a name for its runs."""
+    """Return a name for its runs, and the function or class that "file.py:name" names."""
     file, _, name = source.rpartition(":")
     if not file.endswith(".py") or not name:
         raise RunnerError(f"name your function as file.py:function, got {source!r}")

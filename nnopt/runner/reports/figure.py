@@ -30,7 +30,7 @@ def draw(
     against: str = "seconds",
     start: int = 0,
 ) -> None:
-    """A curve for each label: the median of its runs, in a band from the least to the most, from epoch ``start``."""
+    """Draw the median of each label's runs, in a band from the least to the most, from epoch ``start``."""
     for number, (label, results) in enumerate(runs.items()):
         curves = [
             np.array([(r[against], r[tag]) for r in result.history[start:]], float).T for result in results

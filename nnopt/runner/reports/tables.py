@@ -9,7 +9,7 @@ from typing import Any
 from nnopt.runner.errors import one_line
 from nnopt.runner.result import Result, by_optimizer
 
-# The attribute, its format, and whether several seeds show its spread.
+# Each column has an attribute, its format, and whether several seeds show its spread.
 _COLUMNS = {
     "train loss": ("train_loss", ".3e", True),
     "validation loss": ("validation_loss", ".3e", True),
@@ -27,7 +27,8 @@ _LEFT_ALIGNED = ("optimizer", "schedule", "status", "other settings")
 # The name of the row says the first three. The runner sets the others from the sweep, the seeds and the batch size.
 _HIDDEN_SETTINGS = {"optimizer", "definition", "built", "sweep", "seed", "cycle_length"}
 _WITHOUT_RESULT = ("failed", "refused")
-_UNEQUAL_TIME = 1.2  # the ratio of the longest run to the shortest from which a table says so
+# A table notes unequal times once the longest run takes this many times as long as the shortest.
+_UNEQUAL_TIME = 1.2
 
 Rows = Mapping[str, Sequence[Result]]
 
@@ -72,7 +73,7 @@ def _setting(value: Any) -> str:
 
 
 def _differing_settings(rows: Rows) -> tuple[dict[str, list[str]], list[str]]:
-    """A column for each of the common settings, and one cell in each row for the others."""
+    """Return a column for each of the common settings that differ, and one cell in each row for the others."""
     settings = [runs[0].settings for runs in rows.values()]
     keys = [
         key for key in dict.fromkeys(key for own in settings for key in own) if key not in _HIDDEN_SETTINGS
@@ -108,7 +109,7 @@ def _general_notes(rows: Rows) -> list[str]:
 
 
 def table(results: Sequence[Result]) -> str:
-    """The results as aligned text, one row for each optimizer, with the lowest test loss first.
+    """Return the results as aligned text, one row for each optimizer, with the lowest test loss first.
 
     Without test data, the training loss decides.
     """

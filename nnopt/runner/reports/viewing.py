@@ -16,7 +16,7 @@ def tensorboard_advice(folder: Path) -> str:
 
 
 def _program() -> list[str]:
-    """That of this Python's environment, which need not be on the user's PATH."""
+    """Return the command of the TensorBoard in this Python's environment, which need not be on the user's PATH."""
     own = shutil.which("tensorboard", path=sysconfig.get_path("scripts"))
     if own is None:
         return [sys.executable, "-m", "tensorboard.main"]

@@ -12,7 +12,10 @@ from nnopt.runner.storage import writing
 
 
 class Board:
-    """Writes in the caller's thread. A ``SummaryWriter`` has a thread of its own, which a full disk would kill."""
+    """Writes a run's events in the caller's thread.
+
+    A ``SummaryWriter`` has its own thread, which a full disk would kill.
+    """
 
     def __init__(self, folder: Path, is_on: bool) -> None:
         self._folder, self._is_on = folder, is_on
@@ -20,8 +23,9 @@ class Board:
     def open(
         self, hyperparameters: Mapping[str, Any], history: Sequence[Mapping[str, float]], start: float
     ) -> None:
-        """A resumed run leaves the earlier files as they are, since a TensorBoard that is open stops at a deletion.
+        """Start this run's event file.
 
+        A resumed run leaves the earlier files as they are, since a TensorBoard that is open stops at a deletion.
         Its own file gets only the epochs that they lack or have wrong, so that each shows once in any reader.
         """
         from tensorboard.plugins.hparams.summary_v2 import hparams_pb
@@ -46,13 +50,16 @@ class Board:
                 file.write(_encoded(self._events([record])))
 
     def end(self, last: Mapping[str, float]) -> None:
-        """An earlier try may have logged epochs past its checkpoint that this run did not reach."""
+        """Hide the epochs that an earlier try logged past its checkpoint, and that this run did not reach."""
         if self._is_on and max(self._logged, default=0) > last["epoch"]:
             self._logged.pop(int(last["epoch"]), None)
             self.add(last)
 
     def _events(self, records: Sequence[Mapping[str, float]]) -> list[dict[str, Any]]:
-        """The step is the epoch. The clock runs only in training, so TensorBoard's relative time is fair."""
+        """Return the events of the records that are not logged yet.
+
+        The step is the epoch. The clock runs only in training, so TensorBoard's relative time is fair.
+        """
         from tensorboard.compat.proto.event_pb2 import SessionLog
 
         events = []
@@ -79,7 +86,7 @@ def _is_same(logged: float, loss: float) -> bool:
 
 
 def _logged_losses(folder: Path) -> dict[int, float]:
-    """The training loss by epoch, as a reader would show it. A record that a kill has torn does not count."""
+    """Return the training loss by epoch, as a reader would show it. A record that a kill has torn does not count."""
     from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
     losses: dict[int, float] = {}

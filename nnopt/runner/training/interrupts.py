@@ -9,7 +9,7 @@ from typing import Any
 
 @contextmanager
 def deferred_interrupts() -> Iterator[threading.Event]:
-    """The event is set by the first SIGINT or SIGTERM. A second one interrupts at once."""
+    """Yield an event that the first SIGINT or SIGTERM sets. A second signal interrupts at once."""
     asked = threading.Event()
 
     def handle(*_: Any) -> None:

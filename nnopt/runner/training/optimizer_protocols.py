@@ -7,7 +7,10 @@ from typing import Any
 
 
 def calls_closure(optimizer: Any, closure: Callable[[], Any]) -> bool:
-    """Some take no closure, and some take one and ignore it. It finds out by a step, which the caller must undo."""
+    """Return whether the optimizer calls a closure.
+
+    Some take no closure, and some take one and ignore it. It finds out by a step, which the caller must undo.
+    """
     if not inspect.signature(optimizer.step).parameters:
         return False
     calls: list[None] = []
@@ -22,7 +25,7 @@ def calls_closure(optimizer: Any, closure: Callable[[], Any]) -> bool:
 
 
 def _has_modes(optimizer: Any) -> bool:
-    """As the schedule-free optimizers do."""
+    """Return whether the optimizer has ``train`` and ``eval`` modes, as the schedule-free optimizers do."""
     return callable(getattr(optimizer, "train", None)) and callable(getattr(optimizer, "eval", None))
 
 
@@ -33,7 +36,7 @@ def begin_training(optimizer: Any) -> None:
 
 @contextmanager
 def at_iterate(optimizer: Any) -> Iterator[None]:
-    """The parameters of some methods, such as Nesterov's, are ahead of the point to report."""
+    """Put the point to report into the parameters. Some methods, such as Nesterov's, hold one that is ahead of it."""
     if _has_modes(optimizer):
         optimizer.eval()
     try:

@@ -34,7 +34,7 @@ class Recipe:
     schedule_options: dict[str, Any]
     snapshots: bool
     epochs: int | None = None
-    """How long it runs as a stage, if that was given."""
+    """The epochs for which it runs as a stage, if that was given."""
 
     def described(self) -> dict[str, Any]:
         schedule = {f"schedule.{name}": value for name, value in self.schedule_options.items()}
@@ -48,7 +48,7 @@ class Recipe:
         }
 
     def build(self, task: Task, progress: Callable[[], float]) -> tuple[Optimizer, LRScheduler | None]:
-        """``progress`` tells what share of the budget is spent."""
+        """Return a new optimizer and its scheduler. ``progress`` tells what share of the budget is spent."""
         with nullcontext() if self.entry.is_users_own else bad_values(self.name):
             optimizer = self._optimizer(task)
         with bad_values(f"the {self.schedule} schedule"):
@@ -79,7 +79,7 @@ class Recipe:
 
 
 def _set_lr(optimizer: Optimizer, lr: float) -> None:
-    """For a function that takes no ``lr``. Its groups keep their ratios to the first."""
+    """Set the lr of an optimizer whose function takes none. The groups keep their ratios to the first."""
     first = float(optimizer.param_groups[0]["lr"])
     if lr == first:
         return

@@ -22,8 +22,10 @@ from nnopt.runner.training.optimizer_protocols import at_iterate
 from nnopt.runner.training.recipe import Recipe
 from nnopt.runner.training.trainer import Budget, Progress, Trainer
 
-_BLOWN_UP = 100  # a final loss of this many times the first is a divergence, although it is finite
-_SAVING_SHARE = 0.05  # checkpoints are spaced out so as to take at most this share of the time
+# A final loss of this many times the first is a divergence, although it is finite.
+_BLOWN_UP = 100
+# Checkpoints are spaced out so as to take at most this share of the time.
+_SAVING_SHARE = 0.05
 
 Limits = tuple[int | None, float | None]
 """The epochs and the seconds that were asked for."""
@@ -79,7 +81,7 @@ class Run:
         return Budget(*limits) if any(limits) else Budget(epochs, None)
 
     def mismatch(self, checkpoint: dict[str, Any], limits: Limits) -> str:
-        """How a checkpoint differs from this run, or "" if it can be resumed."""
+        """Return how a checkpoint differs from this run, or "" if it can be resumed."""
         saved, wanted = dict(checkpoint["identity"]), dict(self.identity)
         budget, progress = self._budget(limits), checkpoint["progress"]
         shares_budget = any(not recipe.epochs for recipe in self._stages[:-1])
@@ -102,7 +104,7 @@ class Run:
         return "; ".join(differences)
 
     def execute(self, parent: Path, limits: Limits, survives: bool) -> Result:
-        """With ``survives``, an exception in training gives a result with the status "failed"."""
+        """Train, and return the result. With ``survives``, an exception in training gives the status "failed"."""
         folder, world = self.folder_in(parent), self.task.world
         checkpoint = world.first(lambda: storage.load_checkpoint(folder))
         if checkpoint and (how := self.mismatch(checkpoint, limits)):
@@ -120,7 +122,7 @@ class Run:
         return result
 
     def _note_failure(self, progress: Progress, error: Exception, folder: Path) -> None:
-        """The checkpoint stays at the last whole step, so that ``--resume`` tries again."""
+        """Record the exception. The checkpoint stays at the last whole step, so that ``--resume`` tries again."""
         progress.stopped, progress.message = "failed", f"{type(error).__name__}: {error}"
         if not progress.history:  # it failed in the warm-up, which does not count
             progress.steps, progress.evaluations, progress.seconds = 0, 0, 0.0

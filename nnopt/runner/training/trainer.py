@@ -40,7 +40,7 @@ class Progress:
     started_at: float = field(default_factory=time.time)
     history: list[dict[str, float]] = field(default_factory=list)
     best_epoch: int | None = None
-    """With patience, that of the least validation loss."""
+    """The epoch of the least validation loss, if the run has patience."""
 
 
 @dataclass
@@ -83,13 +83,16 @@ class Trainer:
             self._advance()
 
     def spent(self) -> float:
-        """The share of the budget that is used."""
+        """Return the share of the budget that is used."""
         progress, budget = self.progress, self.budget
         epochs = progress.epoch + progress.block / self.recipe.steps_per_epoch
         return max(epochs / (budget.epochs or math.inf), progress.seconds / (budget.seconds or math.inf))
 
     def _stage_spent(self) -> float:
-        """The same for this stage. Without a number of epochs, it shares what was left evenly with those after it."""
+        """Return the share of this stage's budget that is used.
+
+        Without a number of epochs, the stage shares what was left evenly with those after it.
+        """
         progress = self.progress
         if self.recipe.epochs:
             epochs = progress.epoch - progress.stage_epoch + progress.block / self.recipe.steps_per_epoch

@@ -1,1 +1,1 @@
-"""From a CSV file to a problem: `layout` finds the table, `reading` reads it, and `encoding` makes it numbers."""
+"""Turn a CSV file into a problem: `layout` finds the table, `reading` reads it, and `encoding` makes it numbers."""

@@ -11,9 +11,10 @@ from nnopt.runner.errors import RunnerError
 from nnopt.runner.problems.tabular.layout import plain
 
 Column = Any
-"""A ``pandas.Series``. pandas is optional, so it is imported where it is used."""
+"""A column is a ``pandas.Series``. pandas is optional, so it is imported where it is used."""
 
 MISSING = ("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>", "?", "#DIV/0!", "#VALUE!")
+# These texts count as missing only among numbers or dates.
 _NO_VALUE = {
     "-",
     "--",
@@ -25,9 +26,10 @@ _NO_VALUE = {
     "n.a.",
     "missing",
     "unknown",
-}  # among numbers or dates only
+}
 
-_LEAST_READABLE = 0.9  # of a column's cells; with fewer numbers or dates than this, it is text
+# A column is text unless at least this share of its cells are numbers or dates.
+_LEAST_READABLE = 0.9
 _TRIED_TEXTS = 200
 
 _ORNAMENTS = re.compile(r"[\s'’$€£¥]|^(?:USD|EUR|GBP|CHF)|(?:USD|EUR|GBP|CHF)$")
@@ -44,7 +46,7 @@ _MONTHS = 12
 
 
 def distinct(column: Column) -> tuple[np.ndarray, list[str]]:
-    """For each cell the index of its text, or −1 if it is missing; and the texts."""
+    """Return for each cell the index of its text, or −1 if it is missing, and the distinct texts."""
     codes, values = column.factorize()
     return codes, [plain(_as_text(value)) for value in values.tolist()]
 
@@ -61,7 +63,7 @@ def is_numeric(column: Column) -> bool:
 
 
 def _bare(text: str) -> str:
-    """A number's sign, digits and marks."""
+    """Strip a number's text down to its sign, digits and marks."""
     text = _ORNAMENTS.sub("", unicodedata.normalize("NFKC", text)).replace("−", "-").removesuffix("%")
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         return f"-{text[1:-1]}"
@@ -69,7 +71,7 @@ def _bare(text: str) -> str:
 
 
 def decimal_mark(texts: Iterable[str]) -> str | None:
-    """None if no number shows it. 1,234 does not, since that may be above a thousand."""
+    """Return the decimal mark, or None if no number shows it. 1,234 does not, since that may be above a thousand."""
     votes = dict.fromkeys(".,", 0)
     for number in filter(_DIGITS_AND_MARKS.fullmatch, map(_bare, texts)):
         marks = re.findall("[.,]", number)
@@ -107,7 +109,7 @@ def may_be_thousands(text: str) -> bool:
 
 
 def _is_mostly(pattern: re.Pattern[str], texts: Iterable[str]) -> bool:
-    """A quick look, which spares a column of words the full reading."""
+    """Return whether at least half of the texts match. This quick look spares a column of words the full reading."""
     matches = [pattern.match(text) is not None for text in texts]
     return sum(matches) >= len(matches) / 2 > 0
 
@@ -118,14 +120,14 @@ def _first_texts(column: Column) -> list[str]:
 
 
 def _if_readable(codes: np.ndarray, texts: list[str], values: np.ndarray) -> np.ndarray | None:
-    """The value of each cell, from that of each text."""
+    """Return the value of each cell from that of each text, or None if too few cells are readable."""
     cells = np.append(values, np.nan)[codes]
     is_present = np.array([*(not _is_absent(text) for text in texts), False])[codes]
     return cells if np.isfinite(cells).sum() >= _LEAST_READABLE * is_present.sum() else None
 
 
 def numbers(column: Column, files_mark: str | None) -> np.ndarray | None:
-    """NaN where a cell is missing or is no number. None if the column is not one of numbers."""
+    """Return the column's numbers, or None if it is not a column of numbers. A missing or unreadable cell is NaN."""
     if is_numeric(column):
         values = column.to_numpy(np.float64, na_value=np.nan)
         return np.where(np.isfinite(values), values, np.nan)
@@ -144,7 +146,7 @@ def numbers(column: Column, files_mark: str | None) -> np.ndarray | None:
 
 
 def days(column: Column, day_first: bool | None = None) -> tuple[np.ndarray, bool | None] | None:
-    """Days since 1970, and whether the day comes before the month. None if the column is not one of dates.
+    """Return the days since 1970 and whether the day comes before the month, or None if the column has no dates.
 
     ``day_first`` holds where the dates themselves do not tell.
     """

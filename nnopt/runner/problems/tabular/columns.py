@@ -11,18 +11,19 @@ from nnopt.runner.problems.tabular.encoding import CATEGORY, DATE, NUMBER, Featu
 from nnopt.runner.settings import CLASSIFICATION, REGRESSION
 
 MOST_CATEGORIES = 1000
-_IDENTIFYING_SHARE = (
-    0.8  # of distinct cells; text with more is names or codes, which tell nothing of another row
-)
-_CODE = re.compile("[A-Z]{2,4}")  # among such classes, NA is one too: North America, or Namibia
-_FEW_CELLS = 8  # may all differ by chance
+# A text column with more than this share of distinct cells holds names or codes, which tell nothing of another row.
+_IDENTIFYING_SHARE = 0.8
+# Among classes that look like this, NA is a class too: North America, or Namibia.
+_CODE = re.compile("[A-Z]{2,4}")
+# Up to this many cells may all differ by chance.
+_FEW_CELLS = 8
 _IDENTIFIER_NAME = re.compile(
     r"(?i:(.*[\W_])?(id|uuid|key|index|idx|row)|((row|serial)[\W_]?)?(no|nr|number)\.?|id[\W_].*|unnamed.*|#)|.*[a-z]I[dD]"
 )
 
 
 def read_target(column: Column, task: str | None, decimal_mark: str | None) -> tuple[Feature, np.ndarray]:
-    """The feature of a regression's target is not yet standardised."""
+    """Return the target's feature and its values. The feature of a regression's target is not yet standardised."""
     name, values = column.name, numbers(column, decimal_mark)
     if values is None and task == REGRESSION:
         example = column.dropna().iloc[0]
@@ -54,7 +55,7 @@ class Inputs:
     """The input columns, one by one. Means, deviations and categories come from the training rows alone.
 
     Attributes:
-        values: of each feature, in all rows.
+        values: each feature's values in all rows.
         left_out: the names of the other columns, by the reason.
         unreadable: for each column with cells that are no numbers or dates, the first of them.
     """

@@ -27,7 +27,7 @@ class Feature:
     mean: float = 0.0
     deviation: float = 1.0
     has_gaps: bool = False
-    """Then a second input tells whether the number is missing."""
+    """Whether some training cells are missing. A second input then tells whether the number is missing."""
     categories: list[str] = field(default_factory=list)
     day_first: bool | None = None
 
@@ -36,7 +36,7 @@ class Feature:
         return len(self.categories) if self.kind == CATEGORY else 1 + self.has_gaps
 
     def indices(self, column: Column) -> np.ndarray:
-        """A category that training did not meet counts as missing."""
+        """Return the index of each cell's category. A category that training did not meet counts as missing."""
         codes, texts = distinct(column)
         known = {category: index for index, category in enumerate(self.categories)}
         return np.array([*(known.get(text, np.nan) for text in texts), np.nan])[codes]
@@ -45,7 +45,10 @@ class Feature:
         return (values - self.mean) / self.deviation
 
     def write(self, values: np.ndarray, inputs: np.ndarray) -> None:
-        """Into its own inputs, which are zero so far. So a missing number is the mean, and a missing category none."""
+        """Write the values into this feature's inputs, which must be zero.
+
+        So a missing number is the mean, and a missing category is none.
+        """
         is_missing = np.isnan(values)
         if self.kind == CATEGORY:
             inputs[np.flatnonzero(~is_missing), values[~is_missing].astype(int)] = 1
@@ -67,7 +70,7 @@ class Encoding:
 
     @property
     def widths(self) -> list[int]:
-        """Of the network's layers."""
+        """The widths of the network's layers, from the inputs to the outputs."""
         outputs = len(self.target.categories) if self.target.kind == CATEGORY else 1
         return [sum(feature.width for feature in self.features), *self.hidden_widths, outputs]
 

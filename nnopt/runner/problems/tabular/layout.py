@@ -15,8 +15,10 @@ from nnopt.runner.errors import RunnerError
 
 MOST_BYTES = 2**30
 _SAMPLE_BYTES, _SAMPLE_ROWS = 2**21, 500
-_DELIMITERS = "\t;|,"  # in the order of preference: a comma may also be a decimal mark
-_HEADER_SHARE = 0.6  # of the usual row's filled cells; a title or a note above the header fills fewer
+# The delimiters are in the order of preference. The comma is last, since it may also be a decimal mark.
+_DELIMITERS = "\t;|,"
+# The header fills at least this share of the usual row's filled cells. A title or a note above it fills fewer.
+_HEADER_SHARE = 0.6
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -24,7 +26,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_OTHER_FORMATS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1")  # zip or xlsx, xls, gzip, Parquet
+# These bytes start a zip or xlsx, an xls, a gzip and a Parquet file.
+_OTHER_FORMATS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1")
 
 
 class Layout(NamedTuple):
@@ -37,17 +40,17 @@ class Layout(NamedTuple):
 
 
 def plain(text: str) -> str:
-    """Without what looks alike and differs in its bytes: odd spaces, and accents as characters of their own."""
+    """Normalise what looks alike and differs in its bytes: odd spaces, and accents as characters of their own."""
     return " ".join(unicodedata.normalize("NFC", text).replace("\ufeff", "").replace("\u200b", "").split())
 
 
 def folded(name: str) -> str:
-    """A column's name, as it is compared with one that the user typed."""
+    """Return a column's name in the form in which it is compared with one that the user typed."""
     return re.sub(r"[\s_-]+", " ", plain(name).casefold())
 
 
 def utf8_content(path: Path) -> bytes:
-    """With the line ends of Unix."""
+    """Return the file's text in UTF-8, with the line ends of Unix."""
     try:
         if (size := path.stat().st_size) > MOST_BYTES:
             raise RunnerError(
@@ -80,7 +83,10 @@ def _encodings(content: bytes) -> list[str]:
 
 
 def find_layout(content: bytes, expected: Collection[str], path: Path) -> Layout:
-    """``expected`` are names that the header should have. They settle what the shape of the rows leaves open."""
+    """Find the delimiter and the header.
+
+    ``expected`` are names that the header should have. They settle what the shape of the rows leaves open.
+    """
     head = content[:_SAMPLE_BYTES].decode(errors="ignore")
     wanted = set(map(folded, expected))
     layouts = [layout for delimiter in _DELIMITERS if (layout := _with_delimiter(head, delimiter, wanted))]

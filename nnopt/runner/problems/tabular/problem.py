@@ -17,14 +17,17 @@ from nnopt.runner.settings import Settings
 
 _SUFFIXES = (".csv", ".tsv", ".tab", ".txt")
 _LEAST_ROWS = 10
-_MOST_INPUTS, _MOST_NUMBERS = 10_000, 500_000_000  # once encoded; the second is 2 GB
+# An encoded table may have this many inputs, and this many numbers in all, which take 2 GB.
+_MOST_INPUTS, _MOST_NUMBERS = 10_000, 500_000_000
 _NAMES_SHOWN = 12
 
-_FEW_ROWS = 5000  # a larger network would only fit their noise
+# A table with fewer rows than this gets the small network. A larger one would only fit their noise.
+_FEW_ROWS = 5000
 _SMALL_NETWORK, _LARGE_NETWORK = [32], [64, 64]
 _STEPS_PER_EPOCH, _BATCH_SIZES = 100, (32, 1024)
 _STEPS, _EPOCHS = 3000, (3, 50)
-_MOST_FULL_BATCH = 20_000  # rows for L-BFGS, and outputs of all rows for Levenberg-Marquardt
+# L-BFGS runs by default on up to this many rows, and Levenberg-Marquardt on up to this many outputs of all rows.
+_MOST_FULL_BATCH = 20_000
 _MOST_LM_WEIGHTS = 10_000
 
 

@@ -16,16 +16,16 @@ _TOTAL = re.compile(r"\s*(grand total|totals?|sum|summe|gesamt)\s*:?\s*", re.IGN
 
 class Table(NamedTuple):
     frame: Any
-    """A ``pandas.DataFrame``."""
+    """The cells, as a ``pandas.DataFrame``."""
     decimal_mark: str | None
-    """None if the file does not show it."""
+    """The decimal mark, or None if the file does not show it."""
     notes: Sequence[str] = ()
 
 
 def read_table(
     path: Path, expected: Collection[str], as_text: Collection[str] = (), is_for_training: bool = True
 ) -> Table:
-    """``expected`` are names that the header should have. The columns ``as_text`` are not read as numbers.
+    """Read a table whose header should have the ``expected`` names. The columns ``as_text`` are not read as numbers.
 
     For training, the expected name is the target's. For prediction, every row is kept.
     """
@@ -66,7 +66,10 @@ def read_table(
 
 
 def _refuse_unclear_dots(layout: Layout) -> None:
-    """Semicolons suggest a country in which a dot marks thousands. So do integers beside such numbers."""
+    """Raise on a number such as 1.234 whose dot may mark thousands.
+
+    Semicolons suggest a country in which it does. So do integers beside such numbers.
+    """
     for name, cells in zip(layout.names, zip(*layout.sample)):
         unclear = next(filter(may_be_thousands, cells), None)
         if unclear and (any(cell.lstrip("-").isdigit() for cell in cells) or layout.delimiter == ";"):
@@ -83,7 +86,7 @@ def _fault(error: Exception, layout: Layout) -> str:
 
 
 def _names(layout: Layout) -> list[str]:
-    """Each is there and is unique."""
+    """Return the columns' names, with a number for each that is missing or repeated."""
     names: dict[str, None] = {}
     for number, name in enumerate(layout.names, 1):
         name = name or f"unnamed {number}"
@@ -92,7 +95,7 @@ def _names(layout: Layout) -> list[str]:
 
 
 def _without_other_rows(frame: Any, mark: str | None) -> Table:
-    """Empty rows, a header that is repeated, and a last row of totals."""
+    """Return the table without empty rows, repeated headers, and a last row of totals."""
     frame, notes = frame.dropna(how="all"), []
     if all(dtype.kind == "O" for name, dtype in frame.dtypes.items() if not name.startswith("unnamed ")):
         is_header = (frame == frame.columns.to_numpy()).mean(axis=1) > 0.5
@@ -106,7 +109,7 @@ def _without_other_rows(frame: Any, mark: str | None) -> Table:
 
 
 def find_column(typed: str, names: Sequence[str], flag: str) -> str:
-    """Letter case and spaces do not count, unless they alone tell two columns apart."""
+    """Return the column that the user means. Letter case and spaces count only if they alone tell two columns apart."""
     matches = [name for name in names if folded(name) == folded(typed)]
     if any(name.startswith(f"{match} (column ") for name in names for match in matches):
         raise RunnerError(f"two columns are named {typed!r}; rename one of them")
