@@ -31,7 +31,7 @@ _ALL_ROUNDING = 1e-3
 _RATE_ROUNDING = 1e-12
 
 
-def _wide(vector: Tensor) -> Tensor:
+def _cpu_float64(vector: Tensor) -> Tensor:
     return vector.cpu().double()
 
 
@@ -50,7 +50,7 @@ class BfgsMatrix(Record):
         return torch.eye(len(point.x), dtype=torch.float64, device="cpu") / unit_trial(point, point.gradient)
 
     def update(self, before: Point, after: Point) -> None:
-        s, y = _wide(after.x - before.x), _wide(after.gradient - before.gradient)
+        s, y = _cpu_float64(after.x - before.x), _cpu_float64(after.gradient - before.gradient)
         matrix, curvature = self.at(before), s.dot(y)
         if self.matrix is None and curvature > 0:
             matrix.fill_diagonal_(float(curvature / s.dot(s)))
@@ -79,7 +79,7 @@ class _FeasibleEvaluator(Evaluator):
         self._constraints, self._box = constraints, box
 
     def examine(self, x: Tensor) -> Point:
-        feasible = self._constraints.nearest_feasible(_wide(x)).to(x).clamp(*self._box)
+        feasible = self._constraints.nearest_feasible(_cpu_float64(x)).to(x).clamp(*self._box)
         return self.objective.evaluate(x if torch.equal(feasible, x) else feasible)
 
 
@@ -147,7 +147,7 @@ class ActiveSet(LineSearchMethod):
         require_memory(needed, self._options["memory_budget"], what, way_out)
         rows = torch.nn.functional.pad(rows, (0, whole.size - rows.shape[1]))
         if (trained := whole.mask([param.requires_grad for param in whole.params])) is not None:
-            bounds = bounds - rows @ _wide(whole.read() * (1 - trained))
+            bounds = bounds - rows @ _cpu_float64(whole.read() * (1 - trained))
             rows = rows[:, trained.cpu() > 0]
         self._constraints = Constraints(rows, bounds, equalities, objective.flat.eps)
         self._box = self._constraints.box(objective.start)
@@ -167,7 +167,7 @@ class ActiveSet(LineSearchMethod):
 
     def _meets_kkt_conditions(self, point: Point) -> bool:
         """Return whether the point meets the KKT conditions, and set the multipliers and their stats."""
-        constraints, x, gradient = self._constraints, _wide(point.x), _wide(point.gradient)
+        constraints, x, gradient = self._constraints, _cpu_float64(point.x), _cpu_float64(point.gradient)
         multipliers = constraints.multipliers(x, gradient)
         self.equality_multipliers, self.multipliers = multipliers.to(point.x).tensor_split(
             [constraints.equalities]
@@ -187,24 +187,28 @@ class ActiveSet(LineSearchMethod):
         return had_matrix
 
     def _attempt(self, objective: Objective, point: Point) -> Point | Status:
-        constraints, x = self._constraints, _wide(point.x)
+        constraints, x = self._constraints, _cpu_float64(point.x)
         free = constraints.rows.any(0) | (True if point.mask is None else point.mask.cpu() > 0)
         rows, slacks = constraints.rows[:, free], constraints.slacks(x)
         # With B = LLᵀ and u = Lᵀd + L⁻¹g, the quadratic program asks for the shortest feasible u.
         lower, failure = torch.linalg.cholesky_ex(self._records[BfgsMatrix].at(point)[free][:, free])
         solved = torch.linalg.solve_triangular(
-            lower, torch.cat([_wide(point.gradient)[None, free], rows]).T, upper=False
+            lower, torch.cat([_cpu_float64(point.gradient)[None, free], rows]).T, upper=False
         )
-        pull, turned = solved[:, 0], solved[:, 1:].T
+        scaled_gradient, scaled_rows = solved[:, 0], solved[:, 1:].T
         if failure:
             return Status.SEARCH_FAILED
         working = self._records[WorkingSet]
         guess = [row for row in working.rows if row < len(rows)]
-        found = shortest_feasible(turned, turned @ pull - slacks, constraints.equalities, math.inf, guess)
+        found = shortest_feasible(
+            scaled_rows, scaled_rows @ scaled_gradient - slacks, constraints.equalities, math.inf, guess
+        )
         if found is None:
             return Status.SEARCH_FAILED
         working.rows = found.active
-        step = torch.linalg.solve_triangular(lower.T, (found.vector - pull)[:, None], upper=True)[:, 0]
+        step = torch.linalg.solve_triangular(lower.T, (found.vector - scaled_gradient)[:, None], upper=True)[
+            :, 0
+        ]
         # That difference cancels near a solution, so the step is put back exactly onto its constraints.
         touching = slacks == 0
         gaps = (constraints.bounds - constraints.rows @ x).masked_fill(touching, 0) - rows @ step

@@ -87,14 +87,14 @@ class ConjugateGradient(GradientMethod):
         self._since_restart = self._records[Conjugacy].since_restart
         if self._since_restart >= (self._options["restart_interval"] or len(point.used(point.gradient))):
             self._since_restart = 0
-        self._heading = -point.gradient
+        self._search_direction = -point.gradient
         if self._since_restart and self._options["rule"] != "partan":
             conjugate = self._conjugate_direction(point)
             if conjugate is None:
                 self._since_restart = 0
             else:
-                self._heading = conjugate
-        return self._heading
+                self._search_direction = conjugate
+        return self._search_direction
 
     def _conjugate_direction(self, point: Point) -> Tensor | None:
         """Return −g + β·d, or None if that direction does not descend."""
@@ -114,7 +114,7 @@ class ConjugateGradient(GradientMethod):
             outcome = self._parallel_tangent_step(objective, outcome)
         if last.x is not None and not self._since_restart:
             last.restarts += 1
-        last.x, last.gradient, last.direction = point.x, point.gradient, self._heading
+        last.x, last.gradient, last.direction = point.x, point.gradient, self._search_direction
         last.since_restart = self._since_restart + 1
         return outcome
 

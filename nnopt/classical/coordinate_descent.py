@@ -16,7 +16,7 @@ from nnopt.line_search.ray import Ray
 
 
 @dataclass
-class Sweep(Record):
+class SweepPosition(Record):
     key = "sweep"
 
     place: int = 0
@@ -59,7 +59,7 @@ class CoordinateDescent(LineSearchMethod):
 
     def _candidates(self, point: Point) -> Iterator[tuple[int, int]]:
         """Yield each coordinate that has a slope, with its place in the sweep, in the order in which they are due."""
-        n, order, first = len(point.x), self._options["order"], self._records[Sweep].place
+        n, order, first = len(point.x), self._options["order"], self._records[SweepPosition].place
         period = max(2 * n - 2, 1) if order == "double-sweep" else n
         places = (torch.arange(period, device=point.x.device) + first) % period
         indices = torch.where(places < n, places, period - places)
@@ -78,7 +78,7 @@ class CoordinateDescent(LineSearchMethod):
             direction[index] = -point.gradient[index]
             outcome = self._search(Ray(objective, point, direction))
             if isinstance(outcome, Point):
-                self._records[Sweep].place = place + 1
+                self._records[SweepPosition].place = place + 1
                 self.stats["coordinate"] = index
                 return outcome
             if outcome is Status.SEARCH_FAILED:

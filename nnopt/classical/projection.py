@@ -57,7 +57,7 @@ def shortest_feasible(
     lengths = lengths.masked_fill(lengths == 0, 1)
     rows, bounds, slacks = rows / lengths[:, None], bounds / lengths, slack / lengths
     u, weights, signs = rows.new_zeros(rows.shape[1]), rows.new_zeros(len(rows)), rows.new_ones(len(rows))
-    waived: list[int] = []
+    tolerated: list[int] = []
     active, basis, triangle, multipliers = _dual_feasible_start(rows, bounds, equalities, sorted(guess))
     weights[active] = multipliers
     u += basis @ (triangle @ multipliers)
@@ -65,7 +65,7 @@ def shortest_feasible(
         violations = bounds - rows @ u
         excess = torch.cat([violations[:equalities].abs(), violations[equalities:]])
         excess -= _ROUNDING * (bounds.abs() + u.norm())
-        excess[active + waived] = 0
+        excess[active + tolerated] = 0
         if not (len(excess) and excess.max() > 0):
             return Projection(u, signs * weights / lengths, active)
         new = int(excess.argmax())
@@ -87,7 +87,7 @@ def shortest_feasible(
             if (length := min(full, partial)) == math.inf:
                 if violation > slacks[new] + _DEPENDENT * u.norm():
                     return None
-                waived.append(new)
+                tolerated.append(new)
                 break
             weights[indices] -= length * rates
             weights[new] += length
@@ -100,6 +100,6 @@ def shortest_feasible(
                 triangle[:-1, -1], triangle[-1, -1] = inside, height
                 break
             weights[active.pop(int(limits.argmin()))] = 0
-            waived.clear()
+            tolerated.clear()
             basis, triangle = torch.linalg.qr((signs[active, None] * rows[active]).T)
     return None

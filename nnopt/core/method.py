@@ -23,7 +23,7 @@ _METHOD_KEY, _FORMAT_KEY, _SHAPES_KEY = "nnopt_method", "nnopt_format", "nnopt_s
 
 class Method(Optimizer):
     _checks: ClassVar[Mapping[str, Check]] = {}
-    _twin_options: ClassVar[frozenset[str]] = frozenset()
+    _torch_group_keys: ClassVar[frozenset[str]] = frozenset()
     """The group keys that identify an untagged state of the matching torch optimizer. It is empty if there is none."""
 
     profile_hook_step = staticmethod(wrap_step)  # type: ignore[assignment]
@@ -136,7 +136,7 @@ class Method(Optimizer):
 
     def _check_tag(self, saved_group: Group) -> None:
         name, method = self._name(), saved_group.get(_METHOD_KEY)
-        if method is None and self._twin_options and self._twin_options <= saved_group.keys():
+        if method is None and self._torch_group_keys and self._torch_group_keys <= saved_group.keys():
             return
         if method != name:
             raise ValueError(

@@ -69,7 +69,7 @@ class Records:
         self._opened: dict[type, Any] = {}
         self._device = device
         for name in state:
-            _move(state, name, _home_of(name, device))
+            _move(state, name, _device_of(name, device))
 
     def __getitem__(self, kind: type[AnyRecord]) -> AnyRecord:
         if kind not in self._opened:
@@ -92,12 +92,12 @@ def restored(saved: State, device: torch.device) -> State:
     Records wait on the CPU until they are opened, as only their class knows their place.
     """
     return {
-        name: _copied(value, _CPU if name == _RECORDS_KEY else _home_of(name, device))
+        name: _copied(value, _CPU if name == _RECORDS_KEY else _device_of(name, device))
         for name, value in saved.items()
     }
 
 
-def _home_of(name: str, device: torch.device) -> torch.device:
+def _device_of(name: str, device: torch.device) -> torch.device:
     return _CPU if name.endswith(_CPU_SUFFIX) else device
 
 

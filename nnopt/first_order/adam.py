@@ -42,7 +42,7 @@ class Adam(FirstOrderMethod):
         "capturable": unsupported,
         "differentiable": unsupported,
     }
-    _twin_options = frozenset({"betas", "eps", "amsgrad"})
+    _torch_group_keys = frozenset({"betas", "eps", "amsgrad"})
 
     def __init__(
         self,

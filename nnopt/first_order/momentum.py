@@ -31,7 +31,7 @@ class Momentum(FirstOrderMethod):
         "nesterov": flag,
         "differentiable": unsupported,
     }
-    _twin_options = frozenset({"momentum", "dampening", "nesterov"})
+    _torch_group_keys = frozenset({"momentum", "dampening", "nesterov"})
 
     def __init__(
         self,

@@ -34,7 +34,7 @@ class InitialMatrix(Record):
 
 
 @dataclass
-class Projection(Record):
+class GradientProducts(Record):
     """The products sᵢᵀg of the stored steps with one point's gradient.
 
     Adding a pair finds them, and the next direction needs them.
@@ -58,7 +58,7 @@ class Projection(Record):
 class LimitedMemoryInverseHessian:
     def __init__(self, records: Records, history_size: int) -> None:
         self.history = records[CurvatureHistory].with_capacity(history_size)
-        self._initial, self._projection = records[InitialMatrix], records[Projection]
+        self._initial, self._projection = records[InitialMatrix], records[GradientProducts]
 
     @property
     def has_pairs(self) -> bool:
@@ -119,7 +119,7 @@ class LBFGS(QuasiNewtonMethod):
         "bounds": bounds_option,
     }
     _group_options = frozenset({"bounds"})
-    _twin_options = frozenset({"history_size", "line_search_fn", "tolerance_change"})
+    _torch_group_keys = frozenset({"history_size", "line_search_fn", "tolerance_change"})
 
     def __init__(
         self,
@@ -144,7 +144,7 @@ class LBFGS(QuasiNewtonMethod):
     def _attempt(self, objective: Objective, point: Point) -> Point | Status:
         if point.box is None:
             return super()._attempt(objective, point)
-        self._records[Projection].reset()  # the direction is not made from the whole gradient
+        self._records[GradientProducts].reset()  # the direction is not made from the whole gradient
         history, gamma = self._inverse_hessian().history, self._records[InitialMatrix].gamma
         if not len(history):
             gamma = max(1.0, unit_trial(point, point.projected_gradient))

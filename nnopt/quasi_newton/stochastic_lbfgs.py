@@ -29,7 +29,7 @@ from nnopt.quasi_newton.stochastic.lr_watch import PeakLR, planned_lr, warn_if_m
 from nnopt.quasi_newton.stochastic.secants import PairCounts
 from nnopt.quasi_newton.stochastic.shared import SharedState
 from nnopt.quasi_newton.stochastic.step_size import StepSizeController
-from nnopt.quasi_newton.stochastic.update import Conditions, update
+from nnopt.quasi_newton.stochastic.update import ClosureFeedback, update
 
 # It warns after this many skipped steps in a row. One bad batch is no reason to warn.
 _SKIPS_BEFORE_WARNING = 10
@@ -156,7 +156,7 @@ class StochasticLBFGS(JointMethod):
                 if ranks.count == 1
                 else _mean_gradients(self._flat_view(params), ranks)
             )
-            self._update(gradients, Conditions())
+            self._update(gradients, ClosureFeedback())
         self._skips = self._skips + 1 if self.status is Status.NON_FINITE else 0
         if self._skips == _SKIPS_BEFORE_WARNING:
             warn_user(
@@ -181,7 +181,9 @@ class StochasticLBFGS(JointMethod):
             finally:
                 objective.settle(point.x, point)
             if gradients is not None:
-                self._update(gradients, Conditions(snapshot.pace * last_move.factor, snapshot.x is not None))
+                self._update(
+                    gradients, ClosureFeedback(snapshot.pace * last_move.factor, snapshot.x is not None)
+                )
         if self.stats["iterations"]:
             torch.clear_autocast_cache()  # an autocast block around the step would go on using the old weights
             end = objective.flat.read()
@@ -195,7 +197,7 @@ class StochasticLBFGS(JointMethod):
         self._count_iterations()
         return objective.loss_to_return(self.stats["loss"])
 
-    def _update(self, gradients: Mapping[Tensor, Tensor], conditions: Conditions) -> None:
+    def _update(self, gradients: Mapping[Tensor, Tensor], feedback: ClosureFeedback) -> None:
         self.status = Status.RUNNING
         self.stats.update(iterations=0, gradient_norm=0.0)
         if not gradients:
@@ -203,7 +205,7 @@ class StochasticLBFGS(JointMethod):
         shared = self._shared()
         if not self._has_warned_of_lr and shared.run[PeakLR].has_settled(self.param_groups):
             self._has_warned_of_lr = warn_if_meant_for_adam(shared.run[PeakLR].lr)
-        gradient_norm = update(self.param_groups, gradients, self.state, shared, conditions)
+        gradient_norm = update(self.param_groups, gradients, self.state, shared, feedback)
         if not math.isfinite(gradient_norm):
             self.status = Status.NON_FINITE
         counts, controller = shared.run[PairCounts], shared.run[StepSizeController]

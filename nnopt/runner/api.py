@@ -19,7 +19,7 @@ def train(problem: Source, optimizer: Definition = "adam", **settings: Any) -> R
     """Train a problem with one optimizer. The arguments are those of `compare`. An optimizer's exception is raised."""
     if settings.get("seeds", 1) != 1:
         raise RunnerError("train gives one result; for several seeds use compare")
-    return _run(problem, [optimizer], settings, survives=False)[0]
+    return _run(problem, [optimizer], settings, catches_errors=False)[0]
 
 
 def compare(problem: Source, optimizers: Optimizers | None = None, **settings: Any) -> list[Result]:
@@ -39,11 +39,11 @@ def compare(problem: Source, optimizers: Optimizers | None = None, **settings: A
     Returns a result for each optimizer and seed, in the order given. One whose optimizer raised has the status
     ``"failed"``.
     """
-    return _run(problem, optimizers, settings, survives=True)
+    return _run(problem, optimizers, settings, catches_errors=True)
 
 
 def _run(
-    problem: Source, optimizers: Optimizers | None, settings: dict[str, Any], survives: bool
+    problem: Source, optimizers: Optimizers | None, settings: dict[str, Any], catches_errors: bool
 ) -> list[Result]:
     chosen = Settings.of(settings)
     given = {name for name, value in settings.items() if value is not None}
@@ -52,7 +52,7 @@ def _run(
         plan, results = placement.plan, []
 
         def execute(run: Run) -> Result:
-            return run.execute(placement.folder, placement.limits, survives)
+            return run.execute(placement.folder, placement.limits, catches_errors)
 
         for contender in plan.contenders:
             rate = plan.sweeps[contender.label].best(execute)

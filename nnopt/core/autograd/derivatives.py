@@ -14,7 +14,7 @@ from nnopt.core.autograd.graph import REENTRANT_CHECKPOINT, is_custom, kind, nod
 from nnopt.core.refusal import Refusal
 
 # For fewer backward passes than this, a loop beats vmap.
-_FEW = 4
+_LEAST_VMAP_PASSES = 4
 # The passes of one batch may hold this many numbers together.
 _BATCH_ELEMENTS = 2**24
 # A batch has at most this many passes, since vmap gains nothing from more.
@@ -62,7 +62,7 @@ def noting_lost_graphs(nodes: Iterable[Node]) -> Iterator[list[str]]:
 
 def batched(function: Callable[[Tensor], list[Tensor]], seeds: Tensor) -> list[Tensor]:
     """Return the stacked results for each row of ``seeds``. Operations that vmap cannot take run in a loop."""
-    if len(seeds) >= _FEW:
+    if len(seeds) >= _LEAST_VMAP_PASSES:
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "There is a performance drop")

@@ -17,7 +17,7 @@ from nnopt.core.autograd.patch import Patch
 _layer_norm = Patch(torch, "layer_norm")
 
 
-class LayerNormWatch:
+class LayerNormPatch:
     """Replaces torch's LayerNorm by its formula, if the closure may differentiate by the model's input.
 
     It is active for a whole step, since activation checkpointing repeats forward passes after the closure has returned.
@@ -42,7 +42,7 @@ class LayerNormWatch:
             if self.is_deciding and not self._is_needed:
                 self._is_needed = is_transformed(input) or self._depends_on_input(input)
             if self._is_needed and not input.is_nested:
-                return _spelt_out(input, *args, **kwargs)
+                return _decomposed_layer_norm(input, *args, **kwargs)
         return _layer_norm.original(input, *args, **kwargs)
 
     def _depends_on_input(self, tensor: Tensor) -> bool:
@@ -54,7 +54,7 @@ class LayerNormWatch:
         return any(id(leaf) not in weights for leaf in leaves)
 
 
-def _spelt_out(
+def _decomposed_layer_norm(
     input: Tensor,
     normalized_shape: Sequence[int],
     weight: Tensor | None = None,

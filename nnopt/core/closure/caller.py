@@ -11,7 +11,7 @@ from torch import Tensor
 
 from nnopt.core.autograd.backward import BackwardCall, intercepting_backward
 from nnopt.core.autograd.graph import hooks_registered, plain_tensors, reaches
-from nnopt.core.autograd.layer_norm import LayerNormWatch
+from nnopt.core.autograd.layer_norm import LayerNormPatch
 from nnopt.core.closure.held_gradients import HeldGradients, refuse_filled_gradients
 from nnopt.core.closure.inspection import ClosureCache, Inspection
 from nnopt.core.closure.passes import Passes
@@ -46,7 +46,7 @@ class Caller:
         self.has_new_hooks = False
         self._calls = 0
         self._expects_chunks = True
-        self.layer_norms = LayerNormWatch(flat.params)
+        self.layer_norms = LayerNormPatch(flat.params)
         self._hooks_before = 0
         self._held_gradients = HeldGradients(flat.params, cache)
         cache.look_up(closure)
@@ -61,7 +61,7 @@ class Caller:
         self._expects_chunks = passes.count != 1 or bool(passes.others)
         self.layer_norms.is_deciding = False
         loss = self._loss_of(passes, returned, consume)
-        if self._inspection is not None and not (self._calls == 1 and self._inspection.has_suspects):
+        if self._inspection is not None and not (self._calls == 1 and self._inspection.has_old_nodes):
             self._inspection = None
             self._closure_cache.pass_inspection()
         return loss

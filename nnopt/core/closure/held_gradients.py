@@ -26,7 +26,7 @@ _SAME_FACTOR = 0.02
 _active: ContextVar["HeldGradients | None"] = ContextVar("held_gradients", default=None)
 
 
-class _StandIn(Tensor):
+class _LazyGradient(Tensor):
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         with plain_tensors():
@@ -46,7 +46,7 @@ class HeldGradients:
 
     def __init__(self, params: Sequence[Tensor], cache: ClosureCache) -> None:
         self._params, self._closure_cache = params, cache
-        self._stand_ins: list[Tensor] = []
+        self._placeholders: list[Tensor] = []
         """The placeholders that are installed in ``.grad``."""
         self._references: list[int] = []
         self._has_norms = False
@@ -62,7 +62,7 @@ class HeldGradients:
 
         Call it inside `plain_tensors`. The graphs of chunks must not pile up, so only the last one is kept.
         """
-        if not self._stand_ins:
+        if not self._placeholders:
             self._install()
         self._pending = loss
         if self._hooks or self._closure_cache.is_new or self._closure_cache.reads_gradients:
@@ -74,14 +74,14 @@ class HeldGradients:
         params, cache = self._params, self._closure_cache
         if any(param.grad is not None for param in params):
             refuse_filled_gradients()
-        if cache.stand_ins is None or cache.stand_ins[0] is not params:
+        if cache.placeholders is None or cache.placeholders[0] is not params:
             blanks = [param.new_full((), math.nan).expand(param.shape) for param in params]
-            cache.stand_ins = params, [blank.detach().as_subclass(_StandIn) for blank in blanks]
-        self._stand_ins, self._token = cache.stand_ins[1], _active.set(self)
-        for param, stand_in in zip(params, self._stand_ins):
-            param.grad = stand_in
-        del stand_in
-        self._references = list(map(sys.getrefcount, self._stand_ins))
+            cache.placeholders = params, [blank.detach().as_subclass(_LazyGradient) for blank in blanks]
+        self._placeholders, self._token = cache.placeholders[1], _active.set(self)
+        for param, placeholder in zip(params, self._placeholders):
+            param.grad = placeholder
+        del placeholder
+        self._references = list(map(sys.getrefcount, self._placeholders))
 
     def note_use(self, operation: Any = None) -> None:
         self._has_norms |= "norm" in getattr(operation, "__name__", "")
@@ -95,18 +95,18 @@ class HeldGradients:
         grads = torch.autograd.grad(loss, self._params, retain_graph=True, allow_unused=True)
         values = self._true_values or [torch.zeros_like(param) for param in self._params]
         self._true_values = [old if new is None else old + new for old, new in zip(values, grads)]
-        for param, stand_in, value in zip(self._params, self._stand_ins, self._true_values):
-            stand_in.data = value.clone()
-            param.grad = stand_in
+        for param, placeholder, value in zip(self._params, self._placeholders, self._true_values):
+            placeholder.data = value.clone()
+            param.grad = placeholder
 
     def check(self) -> None:
         """Raise if the closure has edited ``.grad`` other than by clipping. Call it inside `plain_tensors`."""
-        if not self._stand_ins:
+        if not self._placeholders:
             return
-        if self._true_values is None and list(map(sys.getrefcount, self._stand_ins)) > self._references:
+        if self._true_values is None and list(map(sys.getrefcount, self._placeholders)) > self._references:
             self.note_use()  # the closure has kept one, and may read it later
         grads = [param.grad for param in self._params]
-        if self._true_values is None and all(grad is own for grad, own in zip(grads, self._stand_ins)):
+        if self._true_values is None and all(grad is own for grad, own in zip(grads, self._placeholders)):
             return
         if self._true_values is not None and self._is_clipping(self._true_values, grads):
             return
@@ -133,14 +133,14 @@ class HeldGradients:
         return None not in factors and (is_uniform or self._has_norms)
 
     def remove(self) -> None:
-        if not self._stand_ins:
+        if not self._placeholders:
             return
         _active.reset(self._token)
         for param in self._params:
             param.grad = None
         if self._true_values is not None:  # the closure may have kept them
-            self._closure_cache.stand_ins = None
-        self._stand_ins = []
+            self._closure_cache.placeholders = None
+        self._placeholders = []
         self._pending = self._true_values = None
 
 

@@ -10,7 +10,7 @@ from nnopt.core.refusal import Refusal
 from nnopt.core.warning import warn_user
 
 # The cache remembers this many other closures, since a training loop may alternate between several.
-_REMEMBERED = 7
+_CACHED_CLOSURES = 7
 
 
 class ClosureCache:
@@ -19,7 +19,7 @@ class ClosureCache:
     Attributes:
         is_new: whether this closure's code has yet to be inspected.
         reads_gradients: whether it has been seen to use ``.grad`` while its backward pass was held back.
-        stand_ins: the parameters, and the blank tensors that `held_gradients` has made for them.
+        placeholders: the parameters, and the blank tensors that `held_gradients` has made for them.
     """
 
     def __init__(self) -> None:
@@ -27,7 +27,7 @@ class ClosureCache:
         self._code: Any = None
         self.is_new = True
         self.reads_gradients = False
-        self.stand_ins: tuple[Sequence[Tensor], list[Tensor]] | None = None
+        self.placeholders: tuple[Sequence[Tensor], list[Tensor]] | None = None
 
     def look_up(self, closure: Callable[[], Any]) -> None:
         """Recognise the closure by its code, since a training loop makes a new function in each step."""
@@ -36,7 +36,7 @@ class ClosureCache:
         self.is_new = self._code not in self._inspected
 
     def pass_inspection(self) -> None:
-        self._inspected = [self._code, *self._inspected[:_REMEMBERED]]
+        self._inspected = [self._code, *self._inspected[:_CACHED_CLOSURES]]
         self.is_new = False
 
 
@@ -46,11 +46,11 @@ class Inspection:
     def __init__(self, params: Sequence[Tensor], held_by_optimizer: Iterable[Tensor]) -> None:
         self._params, self._held = set(map(id, params)), set(map(id, held_by_optimizer))
         self._first_number = next_node_number()
-        self._suspects: set[Any] = set()
+        self._old_nodes: set[Any] = set()
 
     @property
-    def has_suspects(self) -> bool:
-        return bool(self._suspects)
+    def has_old_nodes(self) -> bool:
+        return bool(self._old_nodes)
 
     def check_first_call(self, tensor: Tensor) -> None:
         nodes = consumers_below(tensor.grad_fn) if tensor.grad_fn else {}
@@ -59,12 +59,12 @@ class Inspection:
         # Each thread numbers its own nodes, and a view gets a new one when the weights move. So age is no proof.
         for leaf in leaves:
             if id(leaf.variable) in self._params:
-                self._suspects.update(
+                self._old_nodes.update(
                     node for node, _ in nodes[leaf] if node_number(node) < self._first_number
                 )
 
     def check_second_call(self, tensor: Tensor) -> None:
-        if tensor.grad_fn and not self._suspects.isdisjoint(consumers_below(tensor.grad_fn)):
+        if tensor.grad_fn and not self._old_nodes.isdisjoint(consumers_below(tensor.grad_fn)):
             raise Refusal(
                 "the loss, or a part of it, was computed outside the closure, so it does not follow the weights to a "
                 "trial point; run the model and compute the whole loss inside the closure"

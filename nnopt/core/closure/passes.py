@@ -29,12 +29,12 @@ class Passes:
         params = self._params
         if self.losses and self._is_cleared():
             self.losses.clear()
-        before = self._marks() if self.count else None
+        before = self._gradient_versions() if self.count else None
         call.run()
         if before is None:
             has_reached = any(param.grad is not None for param in params)
         else:
-            has_reached = before != self._marks()
+            has_reached = before != self._gradient_versions()
         self._had_gradient = expects_more and self._has_gradient()
         self._note(call, has_reached)
 
@@ -75,7 +75,7 @@ class Passes:
             None if call.loss is None else self._number(call.loss)
         )
 
-    def _marks(self) -> list[tuple[int, int] | None]:
+    def _gradient_versions(self) -> list[tuple[int, int] | None]:
         """Return the identity and version of each ``.grad``, which change whenever a pass adds to it."""
         return [
             None if (grad := param.grad) is None else (id(grad), version_of(grad)) for param in self._params

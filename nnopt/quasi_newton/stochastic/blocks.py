@@ -9,7 +9,7 @@ from nnopt.core.libraries import refuse_sharded
 from nnopt.core.method import Group, State
 from nnopt.quasi_newton.stochastic.dense import Diagonal, Kronecker
 from nnopt.quasi_newton.stochastic.preconditioner import Gradient, Preconditioner, matrix_rate
-from nnopt.quasi_newton.stochastic.table import Table, touched_rows
+from nnopt.quasi_newton.stochastic.table import EmbeddingTable, touched_rows
 
 PRECONDITIONER_KEY = "preconditioner"
 """The key of a parameter's tuple (kind, fields).
@@ -17,7 +17,7 @@ PRECONDITIONER_KEY = "preconditioner"
 Distributed checkpoints take a tuple whole, whatever tensors it has by then.
 """
 
-_KINDS: dict[str, type[Preconditioner]] = {kind.key: kind for kind in (Diagonal, Kronecker, Table)}
+_KINDS: dict[str, type[Preconditioner]] = {kind.key: kind for kind in (Diagonal, Kronecker, EmbeddingTable)}
 
 # An embedding table with fewer rows than this is cheap enough to count as a layer.
 _LEAST_TABLE_ROWS = 512
@@ -25,7 +25,7 @@ _LEAST_TABLE_ROWS = 512
 _MOST_TOUCHED = 1 / 3
 
 
-class Block(NamedTuple):
+class ParameterBlock(NamedTuple):
     """One parameter in one step, with its preconditioner and its gradient."""
 
     param: Tensor
@@ -36,7 +36,9 @@ class Block(NamedTuple):
     gradient: Gradient
 
 
-def open_block(param: Tensor, gradient: Tensor, group: Group, initial_matrix: str, state: State) -> Block:
+def open_block(
+    param: Tensor, gradient: Tensor, group: Group, initial_matrix: str, state: State
+) -> ParameterBlock:
     """Return a parameter's block for this step.
 
     A new preconditioner joins the state only with `store`, so that a refused step leaves no trace.
@@ -57,10 +59,10 @@ def open_block(param: Tensor, gradient: Tensor, group: Group, initial_matrix: st
         refuse_sharded([param])
         preconditioner = _choose(weights, gradient, initial_matrix)
         preconditioner.made_for = made_for
-    return Block(param, group, weights, preconditioner, preconditioner.gather(gradient))
+    return ParameterBlock(param, group, weights, preconditioner, preconditioner.gather(gradient))
 
 
-def store(block: Block, state: State) -> None:
+def store(block: ParameterBlock, state: State) -> None:
     state[PRECONDITIONER_KEY] = block.preconditioner.key, vars(block.preconditioner)
 
 
@@ -74,7 +76,7 @@ def _choose(weights: Tensor, gradient: Tensor, initial_matrix: str) -> Precondit
         return Diagonal()
     rate = matrix_rate(weights)
     if weights.dim() == 2 and _is_table(gradient):
-        return Table(rate)
+        return EmbeddingTable(rate)
     return Diagonal(rate) if initial_matrix == "diagonal" else Kronecker(rate)
 
 

@@ -9,7 +9,7 @@ from nnopt.core.flat import norm
 from nnopt.core.objective import Objective
 from nnopt.core.point import Point
 from nnopt.core.records import Record
-from nnopt.quasi_newton.stochastic.step_size import adapted
+from nnopt.quasi_newton.stochastic.step_size import adapted_step_factor
 
 
 @dataclass
@@ -27,7 +27,7 @@ class Snapshot(Record):
     def renew(self, point: Point, eps: float) -> None:
         has_risen = point.loss > self.loss + eps**0.5 * abs(point.loss)
         self.x, self.gradient, self.loss = point.x, point.gradient, point.loss
-        self.pace = adapted(self.pace, has_risen)
+        self.pace = adapted_step_factor(self.pace, has_risen)
 
     def corrected(self, objective: Objective, point: Point) -> Tensor:
         """Return the variance-reduced gradient g(x) − g(x̃) + ∇f(x̃), or g(x) before the first snapshot."""
@@ -52,9 +52,9 @@ class LastMove(Record):
         objective.start_is_trial = self.start is not None and norm(objective.start) == self.end_norm
         point = objective.evaluate(objective.start)
         if point.finite:
-            self.factor = adapted(self.factor, did_harm=False)
+            self.factor = adapted_step_factor(self.factor, is_worse=False)
         elif self.start is not None and objective.has_left_domain():
             point = objective.evaluate(self.start)
             objective.raise_if_no_trial_succeeded()
-            self.factor = adapted(self.factor, did_harm=True)
+            self.factor = adapted_step_factor(self.factor, is_worse=True)
         return point

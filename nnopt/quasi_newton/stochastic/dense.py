@@ -33,18 +33,18 @@ _FACTOR_INTERVAL = 2
 # The eigenvectors are refreshed once in this many steps. Early in a run, the interval is half the steps so far.
 _REFRESH_INTERVAL = 40
 # Each time that this many steps have passed, both intervals grow by their first length.
-_SETTLING = 250
+_INTERVAL_GROWTH_STEPS = 250
 # The intervals grow to at most this many times their first length.
-_MOST_STRETCH = 4
+_MOST_INTERVAL_MULTIPLIER = 4
 
 # The rate changes once in this many steps, which is about the memory of the running mean.
 _RATE_INTERVAL = 5
 # Beyond this many steps, the rate falls like 1/√steps.
 _RATE_HORIZON = 500
 # The rate grows while mean²/square exceeds this. Pure noise gives a little less, (1 − MOMENTUM)/(1 + MOMENTUM).
-_AGREEMENT_OF_NOISE = 0.12
+_NOISE_SIGNAL_SHARE = 0.12
 # Until the weights have grown to this many times their first size, that size is taken to show their scale.
-_OUTGROWN = 3.0
+_LEAST_WEIGHT_GROWTH = 3.0
 # The rate stays below this, so that a loss without a lower bound does not overflow the weights.
 _MOST_RATE = 1e4
 
@@ -94,11 +94,13 @@ class Diagonal(Preconditioner):
         if self.is_warming_up or self.steps % _RATE_INTERVAL:
             return
         share_left = math.sqrt(self.typical_square / (self.highest_square or 1.0))
-        most = min((root_mean_square(weights) - _OUTGROWN * self.first_size) * share_left, _MOST_RATE)
+        most = min(
+            (root_mean_square(weights) - _LEAST_WEIGHT_GROWTH * self.first_size) * share_left, _MOST_RATE
+        )
         least = self.first_rate / math.sqrt(1 + self.steps / _RATE_HORIZON)
         if most > least:
-            agreement = root_mean_square(self._divided(self.mean)) ** 2
-            self.rate *= (agreement / _AGREEMENT_OF_NOISE) ** min(lr, 1.0)
+            signal_share = root_mean_square(self._divided(self.mean)) ** 2
+            self.rate *= (signal_share / _NOISE_SIGNAL_SHARE) ** min(lr, 1.0)
         self.rate = max(least, min(self.rate, most))
 
     def _slopes(self, rotated: Tensor) -> Slopes:
@@ -155,8 +157,8 @@ class Kronecker(Diagonal):
     next_refresh: int = 1
 
     @property
-    def _stretch(self) -> int:
-        return min(1 + self.steps // _SETTLING, _MOST_STRETCH)
+    def _interval_multiplier(self) -> int:
+        return min(1 + self.steps // _INTERVAL_GROWTH_STEPS, _MOST_INTERVAL_MULTIPLIER)
 
     def _allocate(self, like: Tensor) -> None:
         rows = next(length for length in like.shape if length > 1)
@@ -167,22 +169,27 @@ class Kronecker(Diagonal):
 
     def _adapt_coordinates(self, gradient: Tensor) -> Tensor:
         rotated, is_due = self._rotate(gradient), self.steps >= self.next_refresh
-        if is_due or self.steps % (_FACTOR_INTERVAL * self._stretch) == 0:
+        if is_due or self.steps % (_FACTOR_INTERVAL * self._interval_multiplier) == 0:
             Eigenbasis(**self.rows).observe(rotated.T)
             Eigenbasis(**self.columns).observe(rotated)
         return self._refresh(rotated) if is_due else rotated
 
     def _refresh(self, rotated: Tensor) -> Tensor:
         """Find new eigenvectors, and carry the means over. Returns the gradient in the new coordinates."""
-        self.next_refresh = self.steps + min(_REFRESH_INTERVAL * self._stretch, max(1, self.steps // 2))
-        row_turn, column_turn = Eigenbasis(**self.rows).refresh(), Eigenbasis(**self.columns).refresh()
+        self.next_refresh = self.steps + min(
+            _REFRESH_INTERVAL * self._interval_multiplier, max(1, self.steps // 2)
+        )
+        row_rotation, column_rotation = (
+            Eigenbasis(**self.rows).refresh(),
+            Eigenbasis(**self.columns).refresh(),
+        )
 
-        def turned(matrix: Tensor, power: int = 1) -> Tensor:
-            return blockwise(column_turn**power, blockwise(row_turn**power, matrix.T).T)
+        def in_new_basis(matrix: Tensor, power: int = 1) -> Tensor:
+            return blockwise(column_rotation**power, blockwise(row_rotation**power, matrix.T).T)
 
-        self.mean = turned(self.mean)
-        self.square = turned(self.square, power=2)  # variances of uncorrelated numbers add up so
-        return turned(rotated)
+        self.mean = in_new_basis(self.mean)
+        self.square = in_new_basis(self.square, power=2)  # variances of uncorrelated numbers add up so
+        return in_new_basis(rotated)
 
     def _rotate(self, tensor: Tensor) -> Tensor:
         matrix = tensor.reshape(self.mean.shape[1], -1)

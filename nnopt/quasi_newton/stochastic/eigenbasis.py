@@ -43,10 +43,10 @@ class Eigenbasis:
 
     def refresh(self) -> Tensor:
         """Take the factor's eigenvectors. Returns the blocks that turn old coordinates into new ones."""
-        values, turn = _eigenpairs(self.factor)
-        self.vectors.copy_(self.vectors @ turn)
+        values, rotation = _eigenpairs(self.factor)
+        self.vectors.copy_(self.vectors @ rotation)
         self.factor.copy_(values.diag_embed())
-        return turn.mT
+        return rotation.mT
 
 
 def blockwise(blocks: Tensor, matrix: Tensor) -> Tensor:

@@ -17,9 +17,9 @@ from torch import Tensor
 from nnopt.core.flat import norm
 from nnopt.core.records import Record, Records
 from nnopt.quasi_newton.history import CurvatureHistory
-from nnopt.quasi_newton.stochastic.blocks import Block
+from nnopt.quasi_newton.stochastic.blocks import ParameterBlock
 from nnopt.quasi_newton.stochastic.dense import Diagonal
-from nnopt.quasi_newton.stochastic.step_size import adapted
+from nnopt.quasi_newton.stochastic.step_size import adapted_step_factor
 
 PAIR_INTERVAL = 5
 _HISTORY_SIZE = 10
@@ -30,7 +30,7 @@ _WINDOW_VECTORS = 6
 
 # Pairs are used below the first asymmetry, and no means are taken for a time above the second. Minibatches of a few
 # dozen samples give 0.3 to 0.5.
-_QUIET, _NOISY = 0.15, 0.3
+_LOW_ASYMMETRY, _HIGH_ASYMMETRY = 0.15, 0.3
 # The asymmetry and γ keep this share of their old values at each pair.
 _MEMORY = 0.75
 # γ is this many times sᵀy/yᵀH₀y. That ratio reflects the steep directions, and momentum keeps a longer step stable.
@@ -69,12 +69,12 @@ class Windows(Record):
     s: Tensor | None = None
     y: Tensor | None = None
     """The last pair."""
-    asymmetry: float = (_QUIET + _NOISY) / 2
+    asymmetry: float = (_LOW_ASYMMETRY + _HIGH_ASYMMETRY) / 2
     gamma: float = 1.0
     """The factor γ of H₀. It lets the steps shrink with the gradient, which H₀ alone does not."""
 
 
-def history_size(blocks: Sequence[Block], asked: int | None) -> int:
+def history_size(blocks: Sequence[ParameterBlock], asked: int | None) -> int:
     if asked is not None:
         return asked
     vector = sum(block.gradient.values.nbytes for block in blocks)
@@ -87,7 +87,9 @@ class SecantPairs:
     The blocks make up one vector, and their preconditioners are `Diagonal` or extend it.
     """
 
-    def __init__(self, blocks: Sequence[Block], records: Records, counts: PairCounts, capacity: int) -> None:
+    def __init__(
+        self, blocks: Sequence[ParameterBlock], records: Records, counts: PairCounts, capacity: int
+    ) -> None:
         self._blocks, self._counts = blocks, counts
         self._initial = [
             block.preconditioner for block in blocks if isinstance(block.preconditioner, Diagonal)
@@ -122,8 +124,8 @@ class SecantPairs:
             windows.asymmetry += (1 - _MEMORY) * (_asymmetry(windows.s, windows.y, s, y) - windows.asymmetry)
         windows.s, windows.y = s, y
 
-        if windows.asymmetry < _QUIET or is_noise_free:
-            counts.trust = adapted(counts.trust, has_risen, _MOST_TRUST)
+        if windows.asymmetry < _LOW_ASYMMETRY or is_noise_free:
+            counts.trust = adapted_step_factor(counts.trust, has_risen, _MOST_TRUST)
             if self._history.add(s, y) is None:
                 counts.skipped += 1
                 return
@@ -136,7 +138,7 @@ class SecantPairs:
         self._history.clear()
         counts.skipped, counts.trust = counts.skipped + 1, _FIRST_TRUST
         windows.gamma = min(1.0, 2 * windows.gamma)  # not at once: the noise may be rounding, at a minimum
-        if windows.asymmetry > _NOISY and windows.gamma == 1:
+        if windows.asymmetry > _HIGH_ASYMMETRY and windows.gamma == 1:
             counts.resting_until = counts.steps + counts.steps // 2
             windows.reset()
 

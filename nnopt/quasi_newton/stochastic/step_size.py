@@ -34,9 +34,9 @@ _LEAST_UNIT = 1e-30
 _RECOVERY = 1.1
 
 
-def adapted(factor: float, did_harm: bool, most: float = 1.0) -> float:
+def adapted_step_factor(factor: float, is_worse: bool, most: float = 1.0) -> float:
     """Return a factor of the step, halved if the loss has risen, and otherwise grown back a little toward ``most``."""
-    return factor / 2 if did_harm else min(most, _RECOVERY * factor)
+    return factor / 2 if is_worse else min(most, _RECOVERY * factor)
 
 
 @dataclass

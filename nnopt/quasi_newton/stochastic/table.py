@@ -37,7 +37,7 @@ def _probe(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 @dataclass
-class Table(Preconditioner):
+class EmbeddingTable(Preconditioner):
     """The preconditioner of an embedding table, with one running mean square for each row."""
 
     key = "table"

@@ -16,13 +16,13 @@ from typing import NamedTuple
 from torch import Tensor
 
 from nnopt.core.method import Group, State
-from nnopt.quasi_newton.stochastic.blocks import Block, open_block, reserve, store
+from nnopt.quasi_newton.stochastic.blocks import ParameterBlock, open_block, reserve, store
 from nnopt.quasi_newton.stochastic.secants import PAIR_INTERVAL, PairCounts, SecantPairs, history_size
 from nnopt.quasi_newton.stochastic.shared import SharedState
 from nnopt.quasi_newton.stochastic.step_size import GradientScale, StepSizeController
 
 
-class Conditions(NamedTuple):
+class ClosureFeedback(NamedTuple):
     """What a closure has found out about this step."""
 
     step_factor: float = 1.0
@@ -35,10 +35,10 @@ def update(
     gradients: Mapping[Tensor, Tensor],
     states: Mapping[Tensor, State],
     shared: SharedState,
-    conditions: Conditions,
+    feedback: ClosureFeedback,
 ) -> float:
     """Move the parameters that have gradients. Returns the gradients' norm. If it is not finite, nothing changed."""
-    blocks = _open_blocks(groups, gradients, states, conditions.is_noise_free)
+    blocks = _open_blocks(groups, gradients, states, feedback.is_noise_free)
     gradient_norm = math.hypot(*(block.gradient.norm for block in blocks))
     if not math.isfinite(gradient_norm):
         return gradient_norm
@@ -59,18 +59,18 @@ def update(
     controller = shared.run[StepSizeController]
     for block in blocks:
         if weight_decay := block.group["weight_decay"]:
-            shrinkage = _stepsize(block, controller) * conditions.step_factor * weight_decay
+            shrinkage = _stepsize(block, controller) * feedback.step_factor * weight_decay
             block.preconditioner.decay(block.weights, block.gradient, min(shrinkage, 1.0))
 
     _observe(moving, controller)
     for block in moving:
         block.preconditioner.adapt_rate(block.weights, float(block.group["lr"]))
-    corrected = _directions_from_pairs(moving, groups[0], shared, conditions.is_noise_free)
+    corrected = _directions_from_pairs(moving, groups[0], shared, feedback.is_noise_free)
     for block in moving:
         direction = corrected.get(block.param)
         if direction is None:
             direction = block.preconditioner.direction(block.gradient)
-        stepsize = _stepsize(block, controller) * conditions.step_factor
+        stepsize = _stepsize(block, controller) * feedback.step_factor
         block.preconditioner.move(block.weights, block.gradient, direction, stepsize)
     return gradient_norm
 
@@ -80,7 +80,7 @@ def _open_blocks(
     gradients: Mapping[Tensor, Tensor],
     states: Mapping[Tensor, State],
     is_noise_free: bool,
-) -> list[Block]:
+) -> list[ParameterBlock]:
     blocks = []
     for group in groups:
         # The diagonal matrix converges sooner with snapshots.
@@ -96,13 +96,13 @@ def _open_blocks(
     return blocks
 
 
-def _stepsize(block: Block, controller: StepSizeController) -> float:
+def _stepsize(block: ParameterBlock, controller: StepSizeController) -> float:
     """Return the learning rate that AdamW would need for this block's step."""
     share = controller.share if block.preconditioner.is_warming_up else 1.0
     return float(block.group["lr"]) * share * block.preconditioner.rate
 
 
-def _observe(blocks: Sequence[Block], controller: StepSizeController) -> None:
+def _observe(blocks: Sequence[ParameterBlock], controller: StepSizeController) -> None:
     """Add the gradients to the running means, and go on with the warm-up of the blocks that are in it."""
     slopes = [block.preconditioner.observe(block.weights, block.gradient) for block in blocks]
     warming_up = [
@@ -120,7 +120,7 @@ def _observe(blocks: Sequence[Block], controller: StepSizeController) -> None:
 
 
 def _directions_from_pairs(
-    blocks: Sequence[Block], options: Group, shared: SharedState, is_noise_free: bool
+    blocks: Sequence[ParameterBlock], options: Group, shared: SharedState, is_noise_free: bool
 ) -> dict[Tensor, Tensor]:
     """Return the direction of each parameter that the pairs affect. They cover all but the embedding tables."""
     counts = shared.run[PairCounts]
@@ -138,7 +138,7 @@ def _directions_from_pairs(
     return dict(zip(params, pairs.directions() or ()))
 
 
-def _observe_inherited_means(blocks: Sequence[Block], shared: SharedState, factor: float) -> None:
+def _observe_inherited_means(blocks: Sequence[ParameterBlock], shared: SharedState, factor: float) -> None:
     """Observe the running mean that an older release saved, as if it had been the gradient before this one."""
     means = shared.take_inherited_mean()
     for block in blocks:

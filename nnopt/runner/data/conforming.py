@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nnopt.runner.data.loss_watch import CLASS_LOSSES, LossCall, LossWatch
+from nnopt.runner.data.loss_watch import CLASS_LOSSES, LossCall, LossTracer
 from nnopt.runner.data.splits import Batch, Split
 from nnopt.runner.errors import RunnerError
 from nnopt.runner.problem import Problem
@@ -36,7 +36,7 @@ def conformed(split: Split, problem: Problem) -> Split:
         if change is None:
             return split
         split = split.changed(partial(_on_targets, change))
-    _refuse_broadcast(_watched(problem, outputs, split[tried][-1]), split.name)
+    _refuse_broadcast(_traced(problem, outputs, split[tried][-1]), split.name)
     return split
 
 
@@ -74,21 +74,21 @@ def _widened(targets: Tensor) -> Tensor:
     return targets.long() if _is_integer(targets) and targets.dtype != torch.bool else targets
 
 
-def _watched(problem: Problem, outputs: Any, targets: Tensor) -> LossWatch:
+def _traced(problem: Problem, outputs: Any, targets: Tensor) -> LossTracer:
     """Trace the loss, and ignore its errors. One that no change fixes comes again when the split is scored."""
-    watch = LossWatch()
+    tracer = LossTracer()
     try:
-        with warnings.catch_warnings(), watch:
+        with warnings.catch_warnings(), tracer:
             warnings.simplefilter("ignore")
             problem.loss(outputs, targets)
     except (RuntimeError, ValueError, IndexError, TypeError):
         pass
-    return watch
+    return tracer
 
 
 def _needed_change(split: Split, outputs: Any, targets: Tensor, problem: Problem) -> TargetChange | None:
-    watch = _watched(problem, outputs, targets)
-    for call in watch.calls:
+    tracer = _traced(problem, outputs, targets)
+    for call in tracer.calls:
         wants_labels = _wants_labels(call)
         if wants_labels and call.target.dtype != torch.int64:
             return partial(_as_labels, split.name)
@@ -97,10 +97,10 @@ def _needed_change(split: Split, outputs: Any, targets: Tensor, problem: Problem
         shape = _wanted_shape(call)
         if call.target.shape == targets.shape != shape and _can_take(targets, shape):
             return partial(_reshaped, shape)
-    for _, prediction, target in watch.pairings:
-        if target.shape == targets.shape and _is_crossed(prediction, target):
+    for _, prediction, target in tracer.pairings:
+        if target.shape == targets.shape and _broadcasts_all_pairs(prediction, target):
             return partial(_reshaped, prediction.shape)
-    _refuse_broadcast(watch, split.name)
+    _refuse_broadcast(tracer, split.name)
     return None
 
 
@@ -119,7 +119,7 @@ def _can_take(targets: Tensor, shape: torch.Size) -> bool:
     return lengths == wanted and targets.shape[:1] == shape[:1]
 
 
-def _is_crossed(prediction: Tensor, target: Tensor) -> bool:
+def _broadcasts_all_pairs(prediction: Tensor, target: Tensor) -> bool:
     """Return whether broadcasting pairs each prediction with every target, as with a column and a flat vector."""
     return prediction.dim() != target.dim() and _can_take(target, prediction.shape)
 
@@ -140,8 +140,8 @@ def _as_labels(name: str, targets: Tensor) -> Tensor:
     return labels
 
 
-def _refuse_broadcast(watch: LossWatch, name: str) -> None:
-    for call in watch.calls:
+def _refuse_broadcast(tracer: LossTracer, name: str) -> None:
+    for call in tracer.calls:
         is_target = call.target.numel() > 1 and call.function not in CLASS_LOSSES
         if is_target and call.target.shape != call.prediction.shape:
             raise RunnerError(
@@ -151,9 +151,9 @@ def _refuse_broadcast(watch: LossWatch, name: str) -> None:
             )
 
 
-def refuse_unknown_label(watch: LossWatch, name: str) -> None:
+def refuse_unknown_label(tracer: LossTracer, name: str) -> None:
     """Raise if a label exceeds the model's outputs. Call it after the loss has raised an IndexError."""
-    for call in filter(_wants_labels, watch.calls[-1:]):
+    for call in filter(_wants_labels, tracer.calls[-1:]):
         classes, highest = call.prediction.shape[1], int(call.target.max())
         if highest >= classes:
             raise RunnerError(

@@ -47,7 +47,7 @@ class Pairing(NamedTuple):
     target: Tensor
 
 
-class LossWatch(TorchFunctionMode):
+class LossTracer(TorchFunctionMode):
     """Records the loss functions and the arithmetic that a loss calls.
 
     Each call is noted before it runs, so that one that raises is known too.

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from nnopt.runner.data.loss_watch import BINARY_THRESHOLDS, CLASS_LOSSES, SUBTRACTIONS, LossCall, LossWatch
+from nnopt.runner.data.loss_watch import BINARY_THRESHOLDS, CLASS_LOSSES, SUBTRACTIONS, LossCall, LossTracer
 
 Sums = dict[str, float]
 
@@ -18,17 +18,17 @@ _SELECTING = {"gather", "take_along_dim", "one_hot", "scatter", "arange"}
 _LOGISTIC = {"sigmoid", "logsigmoid", "log_sigmoid", "softplus"}
 
 
-def agreement(outputs: Any, targets: Any, watch: LossWatch) -> Sums:
+def metric_sums(outputs: Any, targets: Any, tracer: LossTracer) -> Sums:
     """Return the sums that `metric` needs from one batch, whose loss was computed under the tracer."""
-    for call in watch.calls:
+    for call in tracer.calls:
         if call.function in CLASS_LOSSES:
             return _classes(call.prediction, call.target, call.options.get("ignore_index", _IGNORED_LABEL))
         if call.function in BINARY_THRESHOLDS:
             return _two_classes(call.prediction, call.target, BINARY_THRESHOLDS[call.function])
-    if watch.calls:
-        return _regression(outputs, targets, watch.calls[0])
+    if tracer.calls:
+        return _regression(outputs, targets, tracer.calls[0])
     if isinstance(outputs, Tensor) and isinstance(targets, Tensor):
-        return _of_own_formula(outputs, targets, watch)
+        return _of_own_formula(outputs, targets, tracer)
     return {}
 
 
@@ -51,23 +51,23 @@ def _regression(outputs: Any, targets: Any, call: LossCall) -> Sums:
     return _errors(prediction, target)
 
 
-def _of_own_formula(outputs: Tensor, targets: Tensor, watch: LossWatch) -> Sums:
+def _of_own_formula(outputs: Tensor, targets: Tensor, tracer: LossTracer) -> Sums:
     """Return the sums for a loss that the user has written out without torch's loss functions."""
     has_class_axis = outputs.dim() > 1 and outputs.shape[1] > 1
-    if has_class_axis and not targets.is_floating_point() and watch.operations & (_NORMALISING | _SELECTING):
+    if has_class_axis and not targets.is_floating_point() and tracer.operations & (_NORMALISING | _SELECTING):
         if outputs.shape[:1] + outputs.shape[2:] == targets.shape:
             return _classes(outputs, targets, _IGNORED_LABEL)
         if outputs.shape[:-1] == targets.shape:
             return _classes(outputs.movedim(-1, 1), targets, _IGNORED_LABEL)
-    for operation, prediction, target in watch.pairings:
+    for operation, prediction, target in tracer.pairings:
         if operation in SUBTRACTIONS and prediction.numel() == target.numel():
             return _errors(prediction, target)
     if outputs.numel() != targets.numel():
         return {}
-    if has_class_axis and watch.operations & _NORMALISING:
+    if has_class_axis and tracer.operations & _NORMALISING:
         return _classes(outputs, targets.reshape(outputs.shape).float(), _IGNORED_LABEL)
     if ((targets == 0) | (targets == 1) | (targets == -1)).all():
-        is_probability = not watch.operations & _LOGISTIC and bool(((outputs >= 0) & (outputs <= 1)).all())
+        is_probability = not tracer.operations & _LOGISTIC and bool(((outputs >= 0) & (outputs <= 1)).all())
         return _two_classes(outputs, targets, 0.5 if is_probability else 0.0)
     return {}
 

@@ -11,7 +11,7 @@ from nnopt.runner.errors import RunnerError
 from nnopt.runner.problem import Problem
 
 # This many complete rows join each trial, since the mean of rows that are all masked is NaN too.
-_COMPANIONS = 8
+_COMPLETE_ROWS = 8
 
 
 def refuse_harmful_rows(split: Split, problem: Problem, is_trained_on: bool) -> None:
@@ -23,17 +23,17 @@ def refuse_harmful_rows(split: Split, problem: Problem, is_trained_on: bool) -> 
     is_suspect = torch.cat([_has_non_finite(split[chunk], len(chunk)) for chunk in chunks])
     if not is_suspect.any():
         return
-    companions = (~is_suspect).nonzero()[:_COMPANIONS, 0]
+    complete_rows = (~is_suspect).nonzero()[:_COMPLETE_ROWS, 0]
 
-    def does_harm(rows: Tensor) -> bool:
-        *inputs, targets = split[torch.cat([rows, companions])]
+    def gives_non_finite(rows: Tensor) -> bool:
+        *inputs, targets = split[torch.cat([rows, complete_rows])]
         return _is_non_finite(problem, problem.loss(problem.model(*inputs), targets), is_trained_on)
 
-    if len(companions) and does_harm(companions[:0]):  # then the fault is not in these rows
+    if len(complete_rows) and gives_non_finite(complete_rows[:0]):  # then the fault is not in these rows
         return
     for suspects in is_suspect.nonzero()[:, 0].split(problem.chunk_size):
-        if does_harm(suspects):
-            row = _first(suspects, does_harm)
+        if gives_non_finite(suspects):
+            row = _first(suspects, gives_non_finite)
             part = "targets" if not _has_non_finite(split[row][:-1], 1) else "inputs"
             raise _error(f"the {part} of {split.name}", int(split.rows(row)))
 
@@ -65,10 +65,10 @@ def _is_non_finite(problem: Problem, loss: Tensor, checks_gradient: bool) -> boo
     return any(grad is not None and not grad.to_dense().isfinite().all() for grad in grads)
 
 
-def _first(rows: Tensor, does_harm: Callable[[Tensor], bool]) -> Tensor:
+def _first(rows: Tensor, gives_non_finite: Callable[[Tensor], bool]) -> Tensor:
     while len(rows) > 1:
         earlier, later = rows.tensor_split(2)
-        rows = earlier if does_harm(earlier) else later
+        rows = earlier if gives_non_finite(earlier) else later
     return rows
 
 

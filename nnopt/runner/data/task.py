@@ -14,8 +14,8 @@ from torch import Tensor
 from nnopt.core.randomness import seeded
 from nnopt.runner.data.blocks import HELD_OUT_PARTS, blocks_of, epoch_blocks, hold_out
 from nnopt.runner.data.conforming import conformed, refuse_unknown_label
-from nnopt.runner.data.loss_watch import LossWatch
-from nnopt.runner.data.metrics import agreement, metric
+from nnopt.runner.data.loss_watch import LossTracer
+from nnopt.runner.data.metrics import metric, metric_sums
 from nnopt.runner.data.missing import refuse_harmful_points, refuse_harmful_rows
 from nnopt.runner.data.splits import Split, placed
 from nnopt.runner.errors import RunnerError
@@ -213,13 +213,13 @@ class Task:
         for chunk in indices.split(self.problem.chunk_size):
             *inputs, targets = split[chunk]
             outputs = self.model(*inputs)
-            with LossWatch() as watch:
+            with LossTracer() as tracer:
                 try:
                     loss = _scalar(self.problem.loss(outputs, targets))
                 except IndexError:
-                    refuse_unknown_label(watch, split.name)
+                    refuse_unknown_label(tracer, split.name)
                     raise
-            sums.update({"loss": loss.item() * len(chunk), **agreement(outputs, targets, watch)})
+            sums.update({"loss": loss.item() * len(chunk), **metric_sums(outputs, targets, tracer)})
         return {"loss": sums["loss"] / len(indices), **metric(sums)}
 
 

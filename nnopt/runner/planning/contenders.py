@@ -17,7 +17,7 @@ from nnopt.core.joint_method import JointMethod
 from nnopt.runner.data.task import Task
 from nnopt.runner.errors import RunnerError, choose
 from nnopt.runner.optimizers import OPTIMIZERS, Entry
-from nnopt.runner.planning.names import parse_stages, split_names, tidied
+from nnopt.runner.planning.names import parse_stages, split_names, without_spaces
 from nnopt.runner.problems.user import load_function
 from nnopt.runner.storage import slug
 
@@ -80,7 +80,7 @@ def _labelled(optimizers: Optimizers) -> dict[str, Definition]:
         optimizers = [optimizers]
     labelled: dict[str, Definition] = {}
     for definition in optimizers:
-        label = tidied(definition) if isinstance(definition, str) else _name_of(definition)
+        label = without_spaces(definition) if isinstance(definition, str) else _name_of(definition)
         if not isinstance(definition, str) and labelled.get(label, definition) is not definition:
             raise RunnerError(
                 f'two optimizers are named {label}; name them, as in {{"a": first, "b": second}}'
@@ -111,9 +111,9 @@ def _contender(label: str, definition: Definition, folder: str, task: Task) -> C
         return Contender(label, _name_of(definition), [stage], folder)
     stages = [
         Stage(name, _entry(name, task), epochs, options, [*dict.fromkeys([name, label])])
-        for name, epochs, options in parse_stages(tidied(definition))
+        for name, epochs, options in parse_stages(without_spaces(definition))
     ]
-    return Contender(label, tidied(definition), stages, folder)
+    return Contender(label, without_spaces(definition), stages, folder)
 
 
 def _entry(name: str, task: Task) -> Entry:

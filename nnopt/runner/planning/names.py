@@ -33,7 +33,7 @@ def split_names(text: str) -> list[str]:
     return names
 
 
-def tidied(name: str) -> str:
+def without_spaces(name: str) -> str:
     """Remove the spaces around the signs in a name. The spaces inside a path stay."""
     return re.sub(r"\s*([+:@=,])\s*", r"\1", name.strip())
 

@@ -19,7 +19,7 @@ _FLAGS = ("lr", "schedule", "batch_size")
 
 
 @dataclass(frozen=True)
-class Started:
+class EarlierSetup:
     """How an earlier command set up one optimizer. On resuming, this takes the place of the defaults."""
 
     identity: Mapping[str, Any]
@@ -33,7 +33,7 @@ class Started:
     chosen_rate: float | None = None
     """The rate that its sweep chose, if that has ended."""
 
-    def stage(self, number: int) -> "Started":
+    def stage(self, number: int) -> "EarlierSetup":
         """Return the setup of one stage, whose keys then have no prefix."""
         if number == 0:
             return self
@@ -58,13 +58,15 @@ def _unique(names: Iterable[str]) -> list[str]:
     return [*dict.fromkeys(names)]
 
 
-def _with_starts(contender: Contender, started: Started | None) -> list[tuple[Stage, Started | None]]:
+def _with_starts(
+    contender: Contender, started: EarlierSetup | None
+) -> list[tuple[Stage, EarlierSetup | None]]:
     return [
         (stage, started.stage(number) if started else None) for number, stage in enumerate(contender.stages)
     ]
 
 
-def _claims(stage: Stage, task: Task, started: Started | None) -> set[str]:
+def _needed_flags(stage: Stage, task: Task, started: EarlierSetup | None) -> set[str]:
     entry = stage.entry
     is_batched_by_problem = "batch_size" in _problem_options(stage, task)
     if started and task.is_built_in:
@@ -74,25 +76,25 @@ def _claims(stage: Stage, task: Task, started: Started | None) -> set[str]:
     return {key for key, is_needed in needs.items() if is_needed}
 
 
-def unclaimed_flags(contenders: Mapping[Contender, Started | None], task: Task) -> set[str]:
+def unneeded_flags(contenders: Mapping[Contender, EarlierSetup | None], task: Task) -> set[str]:
     """Return those of ``lr``, ``schedule`` and ``batch_size`` that no optimizer needs.
 
     Such a flag reaches all the optimizers, and any other reaches only those that need it.
     """
-    unclaimed = set(_FLAGS)
+    unneeded = set(_FLAGS)
     for contender, started in contenders.items():
         for stage, stage_start in _with_starts(contender, started):
-            unclaimed -= _claims(stage, task, stage_start)
-    return unclaimed
+            unneeded -= _needed_flags(stage, task, stage_start)
+    return unneeded
 
 
-def missed_options(contenders: Mapping[Contender, Started | None], task: Task) -> list[str]:
+def missed_options(contenders: Mapping[Contender, EarlierSetup | None], task: Task) -> list[str]:
     """Return a sentence for each option that was given to all the optimizers, and reaches only some."""
-    settings, unclaimed = task.settings, unclaimed_flags(contenders, task)
+    settings, unneeded = task.settings, unneeded_flags(contenders, task)
     missed: dict[str, list[str]] = {}
     for contender, started in contenders.items():
         for stage, stage_start in _with_starts(contender, started):
-            reaching = _claims(stage, task, stage_start) | unclaimed
+            reaching = _needed_flags(stage, task, stage_start) | unneeded
             for key in _FLAGS:
                 if getattr(settings, key) is not None and key not in reaching:
                     missed.setdefault(f"--{key.replace('_', '-')}", []).append(stage.name)
@@ -105,11 +107,11 @@ def missed_options(contenders: Mapping[Contender, Started | None], task: Task) -
 def make_stages(
     contender: Contender,
     task: Task,
-    unclaimed: Collection[str],
+    unneeded: Collection[str],
     first_lr: float | None = None,
-    started: Started | None = None,
+    started: EarlierSetup | None = None,
 ) -> list[Recipe]:
-    recipes = [_recipe(stage, task, unclaimed, start) for stage, start in _with_starts(contender, started)]
+    recipes = [_recipe(stage, task, unneeded, start) for stage, start in _with_starts(contender, started)]
     if first_lr is not None:
         recipes[0].options["lr"] = first_lr
     if (task.settings.epochs or math.inf) <= sum(recipe.epochs or 0 for recipe in recipes):
@@ -137,7 +139,7 @@ def _problem_options(stage: Stage, task: Task) -> dict[str, Any]:
     return found
 
 
-def _kept_options(stage: Stage, task: Task, started: Started) -> dict[str, Any]:
+def _kept_options(stage: Stage, task: Task, started: EarlierSetup) -> dict[str, Any]:
     """Return the earlier command's options, overridden by those that the user has written into their own problem."""
     known, samples = stage.entry.option_names, started.samples
     options = {key: value for key, value in started.identity.items() if key in known}
@@ -163,7 +165,7 @@ def _cycle_length(steps_per_epoch: int) -> int | None:
     return steps_per_epoch if steps_per_epoch > 1 else None
 
 
-def _recipe(stage: Stage, task: Task, unclaimed: Collection[str], started: Started | None) -> Recipe:
+def _recipe(stage: Stage, task: Task, unneeded: Collection[str], started: EarlierSetup | None) -> Recipe:
     """Settle one stage's options.
 
     Later sources win: the defaults or the earlier command's options, the settings, options for this optimizer
@@ -172,7 +174,9 @@ def _recipe(stage: Stage, task: Task, unclaimed: Collection[str], started: Start
     name, entry, settings = stage.name, stage.entry, task.settings
     known, own_schedule_options = entry.option_names, _owned_by("schedule", stage.options)
     options = _kept_options(stage, task, started) if started else _defaults(stage, task)
-    flags = {key: getattr(settings, key) for key in sorted(_claims(stage, task, started).union(unclaimed))}
+    flags = {
+        key: getattr(settings, key) for key in sorted(_needed_flags(stage, task, started).union(unneeded))
+    }
     options |= {key: value for key, value in flags.items() if value is not None}
     options |= {key: value for key, value in settings.options.items() if key in known}
     for alias in stage.aliases:

@@ -18,8 +18,8 @@ from nnopt.runner.data.task import Task
 from nnopt.runner.errors import RunnerError, choose
 from nnopt.runner.optimizers import OPTIMIZERS
 from nnopt.runner.planning.contenders import Contender, Optimizers, contenders_of
-from nnopt.runner.planning.options import check_option_keys, make_stages, missed_options, unclaimed_flags
-from nnopt.runner.planning.resuming import Earlier, read_record, write_record
+from nnopt.runner.planning.options import check_option_keys, make_stages, missed_options, unneeded_flags
+from nnopt.runner.planning.resuming import EarlierCommand, read_record, write_record
 from nnopt.runner.planning.sweep import Sweep
 from nnopt.runner.problems import Source, is_built_in, load_problem
 from nnopt.runner.problems.tabular.problem import TableProblem
@@ -31,7 +31,7 @@ class Plan:
     """The runs of a command, which take each optimizer on each task. There is a task for each seed."""
 
     def __init__(
-        self, tasks: Sequence[Task], contenders: Sequence[Contender], earlier: Earlier | None = None
+        self, tasks: Sequence[Task], contenders: Sequence[Contender], earlier: EarlierCommand | None = None
     ) -> None:
         self.tasks, self.contenders = tasks, contenders
         self.names = [contender.label for contender in contenders]
@@ -43,10 +43,10 @@ class Plan:
             if "." not in name:
                 choose("optimizer in the problem's options:", name, known)
         self._started = {each: earlier.started(each, task) if earlier else None for each in contenders}
-        self._unclaimed = unclaimed_flags(self._started, task)
+        self._unneeded = unneeded_flags(self._started, task)
         self.missed_options = missed_options(self._started, task)
         self.sweeps = {
-            each.label: Sweep(each, task, self._unclaimed, self._started[each]) for each in contenders
+            each.label: Sweep(each, task, self._unneeded, self._started[each]) for each in contenders
         }
         if task.settings.sweep and not any(sweep.rates for sweep in self.sweeps.values()):
             raise RunnerError(
@@ -59,7 +59,7 @@ class Plan:
         runs = []
         for task in self.tasks:
             suffix = "" if len(self.tasks) == 1 else f"-seed{task.settings.seed}"
-            stages = make_stages(contender, task, self._unclaimed, rate, self._started[contender])
+            stages = make_stages(contender, task, self._unneeded, rate, self._started[contender])
             rates = self.sweeps[contender.label].rates
             runs.append(Run(task, contender.names, stages, contender.folder + suffix, rates))
         return runs
@@ -76,7 +76,7 @@ class Plan:
             "runs": {name: runs[0].identity for name, runs in self._runs.items()},
         }
 
-    def mismatch(self, earlier: Earlier, limits: Limits) -> str:
+    def mismatch(self, earlier: EarlierCommand, limits: Limits) -> str:
         """Return the first checkpoint that differs from its run and how, or "" if all can be resumed."""
         for name, sweep in self.sweeps.items():
             if how := sweep.mismatch():
@@ -184,13 +184,13 @@ class Command:
             )
         return best
 
-    def _earlier_commands(self) -> Iterator[Earlier]:
+    def _earlier_commands(self) -> Iterator[EarlierCommand]:
         """Yield the earlier commands that may be this command, newest first."""
         world = self._task.world
         for folder in world.first(partial(storage.earlier_folders, self._out, self._task.name)).values():
             record = world.first(partial(read_record, folder))
             if record and self._may_be(record):
-                yield world.first(partial(Earlier.read, folder, record))
+                yield world.first(partial(EarlierCommand.read, folder, record))
 
     def _may_be(self, record: dict[str, Any]) -> bool:
         if (record.get("seeds"), record.get("sweep")) != (self._settings.seeds, self._settings.sweep):
@@ -200,7 +200,7 @@ class Command:
         is_comparison = len(record["optimizers"]) > 1
         return is_comparison and not self._are_names_given
 
-    def _plan_for(self, earlier: Earlier) -> Plan:
+    def _plan_for(self, earlier: EarlierCommand) -> Plan:
         tasks, task = self._tasks, self._task
         kept = {key: value for key, value in earlier.settings().items() if key not in self._given}
         if not task.is_built_in or kept.get("dtype") == str(task.dtype).removeprefix("torch."):

@@ -13,7 +13,7 @@ from nnopt.runner.errors import RunnerError
 from nnopt.runner.optimizers import OPTIMIZERS
 from nnopt.runner.planning.contenders import Contender
 from nnopt.runner.planning.names import parse_stages
-from nnopt.runner.planning.options import Started
+from nnopt.runner.planning.options import EarlierSetup
 from nnopt.runner.planning.sweep import rounded
 from nnopt.runner.training.run import Identity, Limits
 
@@ -25,7 +25,7 @@ _UNRECORDED_SWEEP_FACTORS = (0.1, 0.3, 1, 3, 10)
 
 
 @dataclass
-class Earlier:
+class EarlierCommand:
     """What an earlier command left in its folder."""
 
     folder: Path
@@ -35,7 +35,7 @@ class Earlier:
     """The checkpoint of each run that has begun, by folder, in the order in which they began. They hold no tensors."""
 
     @classmethod
-    def read(cls, folder: Path, record: dict[str, Any]) -> "Earlier":
+    def read(cls, folder: Path, record: dict[str, Any]) -> "EarlierCommand":
         found = {}
         for path in folder.glob(f"*/{storage.CHECKPOINT}"):
             if checkpoint := storage.load_checkpoint(path.parent):
@@ -68,7 +68,7 @@ class Earlier:
             defaults["epochs"] = first["budget"]["epochs"] - in_stages
         return defaults
 
-    def started(self, contender: Contender, task: Task) -> Started | None:
+    def started(self, contender: Contender, task: Task) -> EarlierSetup | None:
         """Return how the command set up this optimizer, or None if nothing tells."""
         name = contender.label
         trials: list[Identity] = []
@@ -80,13 +80,13 @@ class Earlier:
         tried = runs[0].get("sweep", ()) if runs else ()
         chosen = runs[0]["lr"] if tried else None
         if name in self.record.get("runs", {}):
-            return Started(self.record["runs"][name], task.size, tried_rates=tried, chosen_rate=chosen)
+            return EarlierSetup(self.record["runs"][name], task.size, tried_rates=tried, chosen_rate=chosen)
         if not trials:
-            return Started(runs[0], task.size) if runs else None
+            return EarlierSetup(runs[0], task.size) if runs else None
         sweep = _unrecorded_sweep([trial["lr"] for trial in trials])
         if runs:
-            return Started(runs[0] | sweep, task.size, tried_rates=tried, chosen_rate=chosen)
-        return Started(trials[0] | sweep, task.trial_size, is_trial=True)
+            return EarlierSetup(runs[0] | sweep, task.size, tried_rates=tried, chosen_rate=chosen)
+        return EarlierSetup(trials[0] | sweep, task.trial_size, is_trial=True)
 
 
 def _unrecorded_sweep(begun: Sequence[float]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Mapping
 
 from nnopt.runner.data.task import Task
 from nnopt.runner.planning.contenders import Contender
-from nnopt.runner.planning.options import Started, make_stages
+from nnopt.runner.planning.options import EarlierSetup, make_stages
 from nnopt.runner.result import Result
 from nnopt.runner.training.run import Run
 
@@ -29,10 +29,10 @@ class Sweep:
     """
 
     def __init__(
-        self, contender: Contender, task: Task, unclaimed: Collection[str], started: Started | None
+        self, contender: Contender, task: Task, unneeded: Collection[str], started: EarlierSetup | None
     ) -> None:
-        first, given = make_stages(contender, task, unclaimed, started=started)[0], task.settings.sweep
-        self._contender, self._unclaimed, self._started = contender, unclaimed, started
+        first, given = make_stages(contender, task, unneeded, started=started)[0], task.settings.sweep
+        self._contender, self._unneeded, self._started = contender, unneeded, started
         self._middle: float | None = None
         """The stepsize around which the default rates lie, if they are used."""
         self.rates: list[float] = []
@@ -54,7 +54,7 @@ class Sweep:
         return "" if before == self._middle else f"lr was {before} and is now {self._middle}"
 
     def _run(self, rate: float) -> Run:
-        stages = make_stages(self._contender, self._task, self._unclaimed, rate, self._started)
+        stages = make_stages(self._contender, self._task, self._unneeded, rate, self._started)
         folder = f"sweep-{self._contender.folder}-lr{rate!r}"
         return Run(self._task, self._contender.names, stages, folder, is_trial=True)
 

@@ -11,7 +11,7 @@ import numpy as np
 from nnopt.runner.storage import writing
 
 
-class Board:
+class EventWriter:
     """Writes a run's events in the caller's thread.
 
     A ``SummaryWriter`` has its own thread, which a full disk would kill.

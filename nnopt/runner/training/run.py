@@ -16,14 +16,14 @@ from nnopt.runner.data.task import Task
 from nnopt.runner.errors import RunnerError
 from nnopt.runner.problems.tabular.problem import TableProblem
 from nnopt.runner.result import Result
-from nnopt.runner.training.board import Board
+from nnopt.runner.training.board import EventWriter
 from nnopt.runner.training.interrupts import deferred_interrupts
 from nnopt.runner.training.optimizer_protocols import at_iterate
 from nnopt.runner.training.recipe import Recipe
-from nnopt.runner.training.trainer import Budget, Progress, Trainer
+from nnopt.runner.training.trainer import Budget, Trainer, TrainingProgress
 
 # A final loss of this many times the first is a divergence, although it is finite.
-_BLOWN_UP = 100
+_DIVERGENCE_FACTOR = 100
 # Checkpoints are spaced out so as to take at most this share of the time.
 _SAVING_SHARE = 0.05
 
@@ -103,8 +103,8 @@ class Run:
             )
         return "; ".join(differences)
 
-    def execute(self, parent: Path, limits: Limits, survives: bool) -> Result:
-        """Train, and return the result. With ``survives``, an exception in training gives the status "failed"."""
+    def execute(self, parent: Path, limits: Limits, catches_errors: bool) -> Result:
+        """Train, and return the result. With ``catches_errors``, an exception in training gives the status "failed"."""
         folder, world = self.folder_in(parent), self.task.world
         checkpoint = world.first(lambda: storage.load_checkpoint(folder))
         if checkpoint and (how := self.mismatch(checkpoint, limits)):
@@ -114,14 +114,14 @@ class Run:
             self._train(trainer, folder, checkpoint)
         except Exception as error:
             # One rank cannot go on alone, while the others wait for it in a step.
-            if not survives or isinstance(error, RunnerError) or world.count > 1:
+            if not catches_errors or isinstance(error, RunnerError) or world.count > 1:
                 raise
             self._note_failure(trainer.progress, error, folder)
         result = self._result(trainer, folder)
         world.first(result.save)
         return result
 
-    def _note_failure(self, progress: Progress, error: Exception, folder: Path) -> None:
+    def _note_failure(self, progress: TrainingProgress, error: Exception, folder: Path) -> None:
         """Record the exception. The checkpoint stays at the last whole step, so that ``--resume`` tries again."""
         progress.stopped, progress.message = "failed", f"{type(error).__name__}: {error}"
         if not progress.history:  # it failed in the warm-up, which does not count
@@ -140,12 +140,12 @@ class Run:
             trainer.record()
             self._save(trainer, folder)
         progress = trainer.progress
-        board = Board(folder, not self._is_trial)
-        world.first(lambda: board.open(self.identity, progress.history, progress.started_at))
-        self._loop(trainer, folder, board)
+        events = EventWriter(folder, not self._is_trial)
+        world.first(lambda: events.open(self.identity, progress.history, progress.started_at))
+        self._loop(trainer, folder, events)
         if progress.block:  # after the last checkpoint, so that a longer run can complete this epoch
-            world.first(partial(board.add, trainer.record()))
-        world.first(partial(board.end, progress.history[-1]))
+            world.first(partial(events.add, trainer.record()))
+        world.first(partial(events.end, progress.history[-1]))
         with at_iterate(trainer.optimizer):
             world.first(partial(self._save_weights, trainer, folder))
 
@@ -157,7 +157,7 @@ class Run:
             self.task.problem.save_encoding(folder)
         (folder / storage.TRACEBACK).unlink(missing_ok=True)
 
-    def _loop(self, trainer: Trainer, folder: Path, board: Board) -> None:
+    def _loop(self, trainer: Trainer, folder: Path, events: EventWriter) -> None:
         progress, every, world = trainer.progress, self.task.settings.checkpoint_seconds, self.task.world
         layout = "{desc:<19}{percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}{postfix}"
         hidden = True if world.index else None  # None shows it on a terminal only
@@ -175,7 +175,7 @@ class Run:
                 trainer.step()
                 if progress.block == 0 and not progress.message:
                     record = trainer.record()
-                    world.first(partial(board.add, record))
+                    world.first(partial(events.add, record))
                     bar.set_postfix_str(f"epoch {progress.epoch}, loss {record['loss/train']:.3e}", False)
                 bar.update(min(trainer.spent(), 1) - bar.n)
                 is_due, must_stop = world.totals([(now := time.perf_counter()) >= due, interrupted.is_set()])
@@ -195,14 +195,15 @@ class Run:
         progress = trainer.progress
         first, last = progress.history[0], progress.history[-1]
         reported = last if progress.best_epoch is None else progress.history[progress.best_epoch]
-        blown_up = (
-            progress.stopped != "failed" and last["loss/train"] > _BLOWN_UP * abs(first["loss/train"]) > 0
+        has_diverged = (
+            progress.stopped != "failed"
+            and last["loss/train"] > _DIVERGENCE_FACTOR * abs(first["loss/train"]) > 0
         )
         missed = f"the run ended before its stage {self._stages[-1].name} began"
         return Result(
             problem=self.task.name,
             optimizer=self.name,
-            status="diverged" if blown_up else progress.stopped or "finished",
+            status="diverged" if has_diverged else progress.stopped or "finished",
             message=progress.message or (missed if progress.stage < len(self._stages) - 1 else ""),
             train_loss=last["loss/train"],
             test_loss=reported.get("loss/test"),

@@ -21,7 +21,7 @@ from nnopt.runner.training.recipe import Recipe
 
 
 @dataclass
-class Progress:
+class TrainingProgress:
     epoch: int = 0
     block: int = 0
     stage: int = 0
@@ -52,7 +52,7 @@ class Budget:
 class Trainer:
     def __init__(self, task: Task, stages: Sequence[Recipe], budget: Budget) -> None:
         self.task, self._stages, self.budget = task, stages, budget
-        self.progress = Progress()
+        self.progress = TrainingProgress()
         self.best_weights: dict[str, Any] | None = None
         self._calls_closure = [True] * len(stages)
 
@@ -68,14 +68,14 @@ class Trainer:
     def restart(self) -> None:
         self.task.reset()
         seed_all(self.task.settings.seed + self.task.world.index)
-        self.progress, self.best_weights = Progress(), None
+        self.progress, self.best_weights = TrainingProgress(), None
         self._start_stage()
 
     def warm_up(self) -> None:
         """Pay for what torch sets up on a first call, outside the clock. Call `restart` afterwards."""
         self.task.reset()
         for stage, recipe in enumerate(self._stages):
-            self.progress = Progress(stage=stage)
+            self.progress = TrainingProgress(stage=stage)
             self._start_stage()
             if recipe.entry.is_users_own:
                 block = self.task.blocks(0, recipe.batch_size)[0]
@@ -228,7 +228,7 @@ class Trainer:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.progress = Progress(**state["progress"])
+        self.progress = TrainingProgress(**state["progress"])
         self.best_weights = state["best_weights"]
         self._start_stage()
         self.task.model.load_state_dict(state["model"])

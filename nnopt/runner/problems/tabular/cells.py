@@ -32,7 +32,7 @@ _NO_VALUE = {
 _LEAST_READABLE = 0.9
 _TRIED_TEXTS = 200
 
-_ORNAMENTS = re.compile(r"[\s'’$€£¥]|^(?:USD|EUR|GBP|CHF)|(?:USD|EUR|GBP|CHF)$")
+_CURRENCY_AND_SPACING = re.compile(r"[\s'’$€£¥]|^(?:USD|EUR|GBP|CHF)|(?:USD|EUR|GBP|CHF)$")
 _DIGITS_AND_MARKS = re.compile(r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{2,3}})*\{mark}\d{{3}}") for mark in ".,"}
 _OTHER_MARK = {".": ",", ",": "."}
@@ -62,9 +62,11 @@ def is_numeric(column: Column) -> bool:
     return column.dtype.kind in "iuf"
 
 
-def _bare(text: str) -> str:
+def _stripped_number(text: str) -> str:
     """Strip a number's text down to its sign, digits and marks."""
-    text = _ORNAMENTS.sub("", unicodedata.normalize("NFKC", text)).replace("−", "-").removesuffix("%")
+    text = (
+        _CURRENCY_AND_SPACING.sub("", unicodedata.normalize("NFKC", text)).replace("−", "-").removesuffix("%")
+    )
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         return f"-{text[1:-1]}"
     return f"-{text[:-1]}" if text.endswith("-") else text
@@ -73,7 +75,7 @@ def _bare(text: str) -> str:
 def decimal_mark(texts: Iterable[str]) -> str | None:
     """Return the decimal mark, or None if no number shows it. 1,234 does not, since that may be above a thousand."""
     votes = dict.fromkeys(".,", 0)
-    for number in filter(_DIGITS_AND_MARKS.fullmatch, map(_bare, texts)):
+    for number in filter(_DIGITS_AND_MARKS.fullmatch, map(_stripped_number, texts)):
         marks = re.findall("[.,]", number)
         if marks and marks.count(marks[-1]) == 1 and not _GROUPED[marks[-1]].fullmatch(number):
             votes[marks[-1]] += 1
@@ -83,7 +85,7 @@ def decimal_mark(texts: Iterable[str]) -> str | None:
 
 
 def _number(text: str, mark: str) -> float:
-    number, grouping = _bare(text), _OTHER_MARK[mark]
+    number, grouping = _stripped_number(text), _OTHER_MARK[mark]
     if not _DIGITS_AND_MARKS.fullmatch(number):
         return np.nan
     if grouping in number and not _GROUPED[grouping].fullmatch(number.partition(mark)[0]):
@@ -132,7 +134,7 @@ def numbers(column: Column, files_mark: str | None) -> np.ndarray | None:
         values = column.to_numpy(np.float64, na_value=np.nan)
         return np.where(np.isfinite(values), values, np.nan)
     first_texts = _first_texts(column)
-    if first_texts and not _is_mostly(_DIGITS_AND_MARKS, map(_bare, first_texts)):
+    if first_texts and not _is_mostly(_DIGITS_AND_MARKS, map(_stripped_number, first_texts)):
         return None
     codes, texts = distinct(column)
     mark = decimal_mark(texts) or files_mark

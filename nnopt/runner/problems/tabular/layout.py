@@ -30,7 +30,7 @@ _MARKS = {
 _OTHER_FORMATS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1")
 
 
-class Layout(NamedTuple):
+class FileLayout(NamedTuple):
     delimiter: str
     names: list[str]
     sample: list[list[str]]
@@ -44,7 +44,7 @@ def plain(text: str) -> str:
     return " ".join(unicodedata.normalize("NFC", text).replace("\ufeff", "").replace("\u200b", "").split())
 
 
-def folded(name: str) -> str:
+def casefolded(name: str) -> str:
     """Return a column's name in the form in which it is compared with one that the user typed."""
     return re.sub(r"[\s_-]+", " ", plain(name).casefold())
 
@@ -82,20 +82,20 @@ def _encodings(content: bytes) -> list[str]:
     return ["utf-8", "cp1252", "latin-1"]
 
 
-def find_layout(content: bytes, expected: Collection[str], path: Path) -> Layout:
+def find_layout(content: bytes, expected: Collection[str], path: Path) -> FileLayout:
     """Find the delimiter and the header.
 
     ``expected`` are names that the header should have. They settle what the shape of the rows leaves open.
     """
     head = content[:_SAMPLE_BYTES].decode(errors="ignore")
-    wanted = set(map(folded, expected))
+    wanted = set(map(casefolded, expected))
     layouts = [layout for delimiter in _DELIMITERS if (layout := _with_delimiter(head, delimiter, wanted))]
     if not layouts:
         raise RunnerError(f"{path} has no rows of data; it needs a header, and a row for each sample")
     return max(layouts, key=lambda layout: _plausibility(layout, wanted))
 
 
-def _with_delimiter(head: str, delimiter: str, wanted: set[str]) -> Layout | None:
+def _with_delimiter(head: str, delimiter: str, wanted: set[str]) -> FileLayout | None:
     reader = csv.reader(io.StringIO(head), delimiter=delimiter, skipinitialspace=True)
     try:
         rows = [
@@ -110,21 +110,21 @@ def _with_delimiter(head: str, delimiter: str, wanted: set[str]) -> Layout | Non
     candidates = [
         i for i, count in enumerate(counts[:-1]) if count >= max(_HEADER_SHARE * usual, min(usual, 2))
     ]
-    named = [i for i in candidates if wanted.intersection(map(folded, rows[i][0]))]
+    named = [i for i in candidates if wanted.intersection(map(casefolded, rows[i][0]))]
     header = max(named, key=counts.__getitem__) if named else min(candidates, default=0)
     names, lines = rows[header]
     sample = [cells for cells, _ in rows[header + 1 :]]
     # R gives its row names no heading. With commas, such a surplus may also come from a decimal comma.
     if delimiter != "," and len(names) > 1 and all(len(row) == len(names) + 1 for row in sample):
         names = ["", *names] if any(row[-1] for row in sample) else [*names, ""]
-    return Layout(delimiter, names, sample, lines)
+    return FileLayout(delimiter, names, sample, lines)
 
 
 def _filled(rows: Iterable[list[str]]) -> Iterable[list[str]]:
     return filter(lambda row: any(map(str.strip, row)), rows)
 
 
-def _plausibility(layout: Layout, wanted: set[str]) -> tuple[bool, bool, float]:
-    has_name = bool(wanted.intersection(map(folded, layout.names)))
+def _plausibility(layout: FileLayout, wanted: set[str]) -> tuple[bool, bool, float]:
+    has_name = bool(wanted.intersection(map(casefolded, layout.names)))
     even_share = statistics.fmean(len(row) == len(layout.names) for row in layout.sample)
     return has_name, len(layout.names) > 1, round(even_share, 1)

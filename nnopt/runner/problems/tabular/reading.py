@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from nnopt.runner.errors import RunnerError, choose, import_extra
 from nnopt.runner.problems.tabular.cells import MISSING, decimal_mark, may_be_thousands
-from nnopt.runner.problems.tabular.layout import Layout, find_layout, folded, utf8_content
+from nnopt.runner.problems.tabular.layout import FileLayout, casefolded, find_layout, utf8_content
 
 _TOTAL = re.compile(r"\s*(grand total|totals?|sum|summe|gesamt)\s*:?\s*", re.IGNORECASE)
 
@@ -37,8 +37,8 @@ def read_table(
         mark = "."
     if mark is None:
         _refuse_unclear_dots(layout)
-    names, text_names = _names(layout), set(map(folded, as_text))
-    targets = set(map(folded, expected)) if is_for_training else set()  # NA may be one of its classes
+    names, text_names = _names(layout), set(map(casefolded, as_text))
+    targets = set(map(casefolded, expected)) if is_for_training else set()  # NA may be one of its classes
     # Blank lines stand in for the header and what is above it, so that an error gives the file's own line number.
     body = b"\n" * layout.header_lines + content.split(b"\n", layout.header_lines)[-1]
     try:
@@ -54,8 +54,8 @@ def read_table(
                 decimal="," if mark == "," and layout.delimiter != "," else ".",
                 skipinitialspace=True,
                 keep_default_na=False,
-                na_values={name: [""] if folded(name) in targets else MISSING for name in names},
-                dtype={name: object for name in names if folded(name) in text_names},
+                na_values={name: [""] if casefolded(name) in targets else MISSING for name in names},
+                dtype={name: object for name in names if casefolded(name) in text_names},
             )
     except (pandas.errors.ParserError, pandas.errors.ParserWarning) as error:
         raise RunnerError(
@@ -65,7 +65,7 @@ def read_table(
     return _without_other_rows(frame, mark) if is_for_training else Table(frame, mark)
 
 
-def _refuse_unclear_dots(layout: Layout) -> None:
+def _refuse_unclear_dots(layout: FileLayout) -> None:
     """Raise on a number such as 1.234 whose dot may mark thousands.
 
     Semicolons suggest a country in which it does. So do integers beside such numbers.
@@ -79,13 +79,13 @@ def _refuse_unclear_dots(layout: Layout) -> None:
             )
 
 
-def _fault(error: Exception, layout: Layout) -> str:
+def _fault(error: Exception, layout: FileLayout) -> str:
     if isinstance(error, Warning):
         return f"the first row has {len(layout.sample[0])} cells"
     return str(error).strip().rpartition("error: ")[2]
 
 
-def _names(layout: Layout) -> list[str]:
+def _names(layout: FileLayout) -> list[str]:
     """Return the columns' names, with a number for each that is missing or repeated."""
     names: dict[str, None] = {}
     for number, name in enumerate(layout.names, 1):
@@ -110,7 +110,7 @@ def _without_other_rows(frame: Any, mark: str | None) -> Table:
 
 def find_column(typed: str, names: Sequence[str], flag: str) -> str:
     """Return the column that the user means. Letter case and spaces count only if they alone tell two columns apart."""
-    matches = [name for name in names if folded(name) == folded(typed)]
+    matches = [name for name in names if casefolded(name) == casefolded(typed)]
     if any(name.startswith(f"{match} (column ") for name in names for match in matches):
         raise RunnerError(f"two columns are named {typed!r}; rename one of them")
     if typed in names:
