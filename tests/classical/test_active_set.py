@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nnopt
+from nnopt.classical.projection import shortest_feasible
 from tests.methods import same, variable
 
 
@@ -133,3 +134,15 @@ def test_frozen_parameters_are_constants_and_unused_ones_follow_the_constraints(
 def test_bad_constraints_are_explained(constraints, message):
     with pytest.raises((ValueError, TypeError), match=message):
         nnopt.ActiveSet([variable(0.0, 0.0)], *constraints)
+
+
+def test_the_shortest_feasible_vector_is_that_of_nonnegative_least_squares():
+    """Lawson and Hanson's reduction: the residual r of [Cᵀ; hᵀ]·w ≈ (0, …, 0, 1) with w ≥ 0 gives u = −r[:n]/r[n]."""
+    random = np.random.default_rng(0)
+    for _ in range(20):
+        rows = random.normal(size=(20, 6))
+        bounds = rows @ random.normal(size=6) - random.random(20)
+        stacked, last = np.vstack([rows.T, bounds]), np.eye(7)[-1]
+        residual = stacked @ scipy.optimize.nnls(stacked, last)[0] - last
+        found = shortest_feasible(torch.tensor(rows), torch.tensor(bounds), equalities=0, slack=0.0)
+        same(found.vector, torch.tensor(-residual[:-1] / residual[-1]))

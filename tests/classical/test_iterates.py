@@ -258,3 +258,10 @@ def test_the_active_set_method_updates_its_matrix_with_powells_damping():
         optimizer.step(lambda: ripples(x))
         same(x.detach(), expected, 1e-7)
     assert shares[0] == pytest.approx(1) and min(shares) < 0 and any(0 < share < 0.2 for share in shares)
+
+
+def test_a_normalised_gradient_step_is_one_unit_long_after_its_scaling():
+    x, scaling = vector(2, -1, 0.5), vector(1, 4, 9)
+    direction = -scaling * gradient(bowl, x)
+    options = {"scaling": [scaling], "normalize": True, "line_search_fn": None}
+    same(path(nnopt.SteepestDescent, bowl, x.tolist(), 1, **options)[0], x + direction / direction.norm())

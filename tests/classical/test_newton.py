@@ -101,3 +101,24 @@ def test_a_kept_hessian_is_that_of_the_point_where_it_was_made():
         path(nnopt.Newton, banana, (1.2, 1.3), 6, hessian_interval=3, line_search_fn=None),
         torch.stack(expected),
     )
+
+
+def test_the_hard_case_makes_up_the_radius_along_the_lowest_eigenvector():
+    """For B = diag(−1, 1) and g = (0, 1), the shift is 1. So s₂ = −1/2, and s₁² = Δ² − 1/4."""
+    x = variable(0.0, 0.0)
+    nnopt.TrustRegionNewton([x], radius=2).step(lambda: (x[1] ** 2 - x[0] ** 2) / 2 + x[1])
+    assert [abs(x[0].item()), x[1].item()] == pytest.approx([3.75**0.5, -0.5])
+
+
+@pytest.mark.parametrize(("curvature", "status"), [(-0.09, "converged"), (-0.11, "saddle")])
+def test_an_eigenvalue_above_minus_the_root_of_the_tolerance_is_no_saddle(curvature, status):
+    x = variable(0.5, 0.5)
+    optimizer = nnopt.Newton([x], tolerance_grad=0.01, line_search_fn=None)
+    assert nnopt.minimize(optimizer, lambda: (x[0] ** 2 + curvature * x[1] ** 2) / 2).status == status
+
+
+def test_newton_leaves_a_saddle_along_the_lowest_eigenvector():
+    vectors, x = torch.linalg.qr(torch.randn(4, 4, dtype=torch.float64)).Q, variable(0.0, 0.0, 0.0, 0.0)
+    values = torch.tensor([-3.0, -1.0, 1.0, 2.0], dtype=torch.float64)
+    nnopt.Newton([x]).step(lambda: (values * (x @ vectors).square()).sum() / 2)
+    assert (x @ vectors).abs().tolist() == pytest.approx([1, 0, 0, 0], abs=1e-9)

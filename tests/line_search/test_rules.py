@@ -5,6 +5,7 @@ import math
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.interpolate import CubicHermiteSpline
 from scipy.optimize import brentq
 
 from nnopt.line_search import Armijo, Exact, Goldstein, StrongWolfe, Wolfe
@@ -106,3 +107,17 @@ def test_a_slope_that_lies_gets_no_step(rule):
 def test_a_bad_constant_is_refused_by_name(rule, options):
     with pytest.raises(ValueError, match=next(iter(options))):
         rule(**options)
+
+
+@pytest.mark.parametrize(("first", "expected"), [(1.59, 1.59), (1.61, 0.805)])
+def test_slopes_give_the_exact_decrease_of_a_parabola_whose_values_are_rounded_away(first, expected):
+    """For φ(t) = 1 + ε(t²/2 − t), Armijo's condition with c1 = 0.2 holds up to t = 1.6."""
+    assert Armijo(c1=0.2).search(line_of(lambda t: (1.0, 1e-20 * (t - 1))), first).step == expected
+
+
+def test_exact_search_does_not_leave_a_valley_for_a_higher_one():
+    """The minima are −2 at t = 2 and −0.7 at t = 20. The second trial, t = 10, slopes down to the higher one."""
+    spline = CubicHermiteSpline([0, 1, 2, 10, 20, 30], [0, -1, -2, -0.5, -0.7, 5], [-1, -1, 0, -0.05, 0, 1])
+    line = line_of(lambda t: (float(spline(t)), float(spline(t, 1))))
+    assert Exact().search(line, 1.0).step == pytest.approx(2)
+    assert line.trials[1].step == 10

@@ -46,3 +46,10 @@ def test_one_interpolation_finds_the_minimiser_of_a_cubic(rule, other_root):
         return t**3 / 3 - (1 + other_root) * t**2 / 2 + other_root * t
 
     assert trials(rule, phi, 4.0)[:2] == pytest.approx([4, 1], rel=1e-12)
+
+
+@pytest.mark.parametrize("expected", [[0.05, 1], [0.6, 1.2, 1]], ids=["extrapolated", "bracketed"])
+def test_a_search_that_starts_too_short_interpolates_to_the_minimiser_of_a_cubic(expected):
+    """The derivative is (t − 1)(t + 3). A step at least doubles, so from 0.6 it first overshoots to 1.2."""
+    seen = trials(StrongWolfe(c2=0.1), lambda t: t**3 / 3 + t**2 - 3 * t, expected[0])
+    assert seen == pytest.approx(expected, rel=1e-9)

@@ -113,3 +113,61 @@ def test_a_configured_search_is_stored_as_plain_data():
     second = nnopt.LBFGS(model.parameters())
     second.load_state_dict(through_file(optimizer.state_dict()))
     assert second.param_groups[0]["line_search_fn"] == {"rule": "wolfe", "c1": 1e-4, "c2": 0.5}
+
+
+def test_the_first_step_from_torchs_state_uses_its_pairs_without_the_frozen_weights():
+    frozen, x = torch.ones(2, dtype=torch.float64), variable(1.0, -2.0, 0.5, 3.0)
+    curvature = torch.tensor([2.0, 5.0, 11.0, 30.0], dtype=torch.float64)
+
+    def closure():
+        x.grad = None
+        loss = (curvature * x * x).sum() / 2
+        loss.backward()
+        return loss
+
+    theirs = torch.optim.LBFGS([frozen, x], lr=0.3, max_iter=4)
+    theirs.step(closure)
+    pairs = [(s[2:], curvature * s[2:]) for s in theirs.state[frozen]["old_stps"]]
+    s, y = pairs[-1]
+    expected = x.detach() - 0.3 * two_loop(pairs, curvature * x.detach(), s @ y / (y @ y))
+    ours = nnopt.LBFGS([frozen, x])
+    ours.load_state_dict(through_file(theirs.state_dict()))
+    ours.param_groups[0]["max_iter"] = 1
+    ours.step(closure)
+    same(x.detach(), expected)
+
+
+def two_metric_projection(gradient, x, events):
+    """Bertsekas's method in the box [−1, 1], with whole steps. ``events`` gets the cases that it meets."""
+    pairs, gamma = [], max(1, 1 / gradient(x).norm())
+    while True:
+        g = gradient(x)
+        is_free = (x - gamma * g).abs() < 1
+        step = -two_loop(pairs, g * is_free, gamma)
+        while True:
+            end = (x + torch.where(is_free, step, -gamma * g)).clamp(-1, 1)
+            if g @ (end - x) < 0:
+                break
+            step = step / 2
+            events.add("uphill")
+        is_held = (end.abs() == 1) & (end * gradient(end) <= 0)
+        if (is_held & (end != x)).any() and pairs:
+            events.add("reaches a bound")
+        if (is_held & (end == x)).any():
+            events.add("stays at a bound")
+        s, y = end - x, (gradient(end) - g).masked_fill(is_held & (end == x), 0)
+        pairs.append((s, y))
+        x, gamma = end, s @ y / (y @ y)
+        yield x
+
+
+def test_plain_steps_within_bounds_are_the_two_metric_projection():
+    torch.manual_seed(339)  # few problems have a projected step that leads uphill
+    a, b = torch.randn(5, 5, dtype=torch.float64), 3 * torch.randn(5, dtype=torch.float64)
+    x, events = variable(*[0.0] * 5), set()
+    optimizer = nnopt.LBFGS([x], max_iter=1, line_search_fn=None, bounds=(-1, 1))
+    reference = two_metric_projection(lambda x: a.T @ (a @ x - b), x.detach().clone(), events)
+    for _ in range(7):
+        optimizer.step(lambda: (a @ x - b).square().sum() / 2)
+        same(x.detach(), next(reference))
+    assert events == {"uphill", "reaches a bound", "stays at a bound"}
