@@ -20,19 +20,24 @@ from nnopt.core.stopping import StoppingRule
 from nnopt.line_search.method import LineSearchMethod, unit_trial
 from nnopt.line_search.ray import Ray
 
-_POWELL_SHARE = 0.2  # of sᵀBs, the least curvature that a pair may bring (Powell, 1978)
-_KKT_ROUNDING = 4  # in units of eps: a residual this small beside the gradient is exact
-_ALL_ROUNDING = 1e-3  # a step this short beside its own correction holds nothing else
-_RATE_ROUNDING = 1e-12  # of its terms: a slower approach to an active constraint is float64's rounding
+# Powell's damping (1978) raises the curvature sᵀy of a pair to at least this share of sᵀBs.
+_POWELL_SHARE = 0.2
+# A KKT residual of up to this many eps times the gradient is rounding, and counts as zero.
+_KKT_ROUNDING = 4
+# A step that is shorter than this share of its own correction consists of rounding alone.
+_ALL_ROUNDING = 1e-3
+# A step blocks on an active constraint only if its rate toward it exceeds this share of the rate's terms. Less is
+# float64's rounding.
+_RATE_ROUNDING = 1e-12
 
 
-def _wide(vector: Tensor) -> Tensor:
+def _cpu_float64(vector: Tensor) -> Tensor:
     return vector.cpu().double()
 
 
 @dataclass
 class BfgsMatrix(Record):
-    """B itself, and not its inverse, since the quadratic program needs its Cholesky factor."""
+    """The BFGS matrix B. It is kept in place of its inverse, since the quadratic program needs its Cholesky factor."""
 
     key = "bfgs_matrix"
     cpu_fields = frozenset({"matrix"})
@@ -45,7 +50,7 @@ class BfgsMatrix(Record):
         return torch.eye(len(point.x), dtype=torch.float64, device="cpu") / unit_trial(point, point.gradient)
 
     def update(self, before: Point, after: Point) -> None:
-        s, y = _wide(after.x - before.x), _wide(after.gradient - before.gradient)
+        s, y = _cpu_float64(after.x - before.x), _cpu_float64(after.gradient - before.gradient)
         matrix, curvature = self.at(before), s.dot(y)
         if self.matrix is None and curvature > 0:
             matrix.fill_diagonal_(float(curvature / s.dot(s)))
@@ -74,7 +79,7 @@ class _FeasibleEvaluator(Evaluator):
         self._constraints, self._box = constraints, box
 
     def examine(self, x: Tensor) -> Point:
-        feasible = self._constraints.nearest_feasible(_wide(x)).to(x).clamp(*self._box)
+        feasible = self._constraints.nearest_feasible(_cpu_float64(x)).to(x).clamp(*self._box)
         return self.objective.evaluate(x if torch.equal(feasible, x) else feasible)
 
 
@@ -134,7 +139,7 @@ class ActiveSet(LineSearchMethod):
         }
 
     def _evaluator(self, objective: Objective) -> Evaluator:
-        """Also sets this step's constraints, which are over the weights that are trained now."""
+        """Build this step's constraints over the trainable weights, and return an evaluator that stays inside them."""
         size, whole = objective.flat.size, FlatView(self._all_params)
         rows, bounds, equalities, _ = self._given
         needed = torch.float64.itemsize * (5 * size + 4 * len(rows)) * size
@@ -142,7 +147,7 @@ class ActiveSet(LineSearchMethod):
         require_memory(needed, self._options["memory_budget"], what, way_out)
         rows = torch.nn.functional.pad(rows, (0, whole.size - rows.shape[1]))
         if (trained := whole.mask([param.requires_grad for param in whole.params])) is not None:
-            bounds = bounds - rows @ _wide(whole.read() * (1 - trained))
+            bounds = bounds - rows @ _cpu_float64(whole.read() * (1 - trained))
             rows = rows[:, trained.cpu() > 0]
         self._constraints = Constraints(rows, bounds, equalities, objective.flat.eps)
         self._box = self._constraints.box(objective.start)
@@ -157,12 +162,12 @@ class ActiveSet(LineSearchMethod):
         return rule
 
     def _verify_solution(self, objective: Objective, point: Point, status: Status) -> Point | Status:
-        """A probe could leave the constraints."""
+        """Accept the status unchecked, since a probe around the point could leave the constraints."""
         return status
 
     def _meets_kkt_conditions(self, point: Point) -> bool:
-        """Also sets the multipliers and their stats."""
-        constraints, x, gradient = self._constraints, _wide(point.x), _wide(point.gradient)
+        """Return whether the point meets the KKT conditions, and set the multipliers and their stats."""
+        constraints, x, gradient = self._constraints, _cpu_float64(point.x), _cpu_float64(point.gradient)
         multipliers = constraints.multipliers(x, gradient)
         self.equality_multipliers, self.multipliers = multipliers.to(point.x).tensor_split(
             [constraints.equalities]
@@ -182,24 +187,28 @@ class ActiveSet(LineSearchMethod):
         return had_matrix
 
     def _attempt(self, objective: Objective, point: Point) -> Point | Status:
-        constraints, x = self._constraints, _wide(point.x)
+        constraints, x = self._constraints, _cpu_float64(point.x)
         free = constraints.rows.any(0) | (True if point.mask is None else point.mask.cpu() > 0)
         rows, slacks = constraints.rows[:, free], constraints.slacks(x)
         # With B = LLᵀ and u = Lᵀd + L⁻¹g, the quadratic program asks for the shortest feasible u.
         lower, failure = torch.linalg.cholesky_ex(self._records[BfgsMatrix].at(point)[free][:, free])
         solved = torch.linalg.solve_triangular(
-            lower, torch.cat([_wide(point.gradient)[None, free], rows]).T, upper=False
+            lower, torch.cat([_cpu_float64(point.gradient)[None, free], rows]).T, upper=False
         )
-        pull, turned = solved[:, 0], solved[:, 1:].T
+        scaled_gradient, scaled_rows = solved[:, 0], solved[:, 1:].T
         if failure:
             return Status.SEARCH_FAILED
         working = self._records[WorkingSet]
         guess = [row for row in working.rows if row < len(rows)]
-        found = shortest_feasible(turned, turned @ pull - slacks, constraints.equalities, math.inf, guess)
+        found = shortest_feasible(
+            scaled_rows, scaled_rows @ scaled_gradient - slacks, constraints.equalities, math.inf, guess
+        )
         if found is None:
             return Status.SEARCH_FAILED
         working.rows = found.active
-        step = torch.linalg.solve_triangular(lower.T, (found.vector - pull)[:, None], upper=True)[:, 0]
+        step = torch.linalg.solve_triangular(lower.T, (found.vector - scaled_gradient)[:, None], upper=True)[
+            :, 0
+        ]
         # That difference cancels near a solution, so the step is put back exactly onto its constraints.
         touching = slacks == 0
         gaps = (constraints.bounds - constraints.rows @ x).masked_fill(touching, 0) - rows @ step

@@ -26,7 +26,7 @@ _MANY_WEIGHTS, _BOUNDED_BLOCK_ROWS = 10_000, 12
 
 @dataclass
 class InitialMatrix(Record):
-    """H₀ = γI."""
+    """The scale γ of the initial matrix H₀ = γI."""
 
     key = "initial_matrix"
 
@@ -34,8 +34,11 @@ class InitialMatrix(Record):
 
 
 @dataclass
-class Projection(Record):
-    """Sg at one point. Adding a pair finds it, and the next direction needs it."""
+class GradientProducts(Record):
+    """The products sᵢᵀg of the stored steps with one point's gradient.
+
+    Adding a pair finds them, and the next direction needs them.
+    """
 
     key = "projection"
     cpu_fields = frozenset({"products"})
@@ -55,7 +58,7 @@ class Projection(Record):
 class LimitedMemoryInverseHessian:
     def __init__(self, records: Records, history_size: int) -> None:
         self.history = records[CurvatureHistory].with_capacity(history_size)
-        self._initial, self._projection = records[InitialMatrix], records[Projection]
+        self._initial, self._projection = records[InitialMatrix], records[GradientProducts]
 
     @property
     def has_pairs(self) -> bool:
@@ -116,7 +119,7 @@ class LBFGS(QuasiNewtonMethod):
         "bounds": bounds_option,
     }
     _group_options = frozenset({"bounds"})
-    _twin_options = frozenset({"history_size", "line_search_fn", "tolerance_change"})
+    _torch_group_keys = frozenset({"history_size", "line_search_fn", "tolerance_change"})
 
     def __init__(
         self,
@@ -141,7 +144,7 @@ class LBFGS(QuasiNewtonMethod):
     def _attempt(self, objective: Objective, point: Point) -> Point | Status:
         if point.box is None:
             return super()._attempt(objective, point)
-        self._records[Projection].reset()  # the direction is not made from the whole gradient
+        self._records[GradientProducts].reset()  # the direction is not made from the whole gradient
         history, gamma = self._inverse_hessian().history, self._records[InitialMatrix].gamma
         if not len(history):
             gamma = max(1.0, unit_trial(point, point.projected_gradient))
@@ -149,7 +152,11 @@ class LBFGS(QuasiNewtonMethod):
         return self._search(Ray.in_box(objective, point, direction))
 
     def _first_trial(self, point: Point, direction: Tensor, slope: float) -> float:
-        """Without pairs, L-BFGS-B's rule: a closed box gives the step its scale, and an open one does not."""
+        """Return the first trial.
+
+        Within bounds and without pairs it follows L-BFGS-B: a closed box gives the step its scale, and an open one does
+        not.
+        """
         trial = super()._first_trial(point, direction, slope)
         if point.box is None or trial == 1:
             return trial

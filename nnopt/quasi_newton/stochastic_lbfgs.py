@@ -29,9 +29,10 @@ from nnopt.quasi_newton.stochastic.lr_watch import PeakLR, planned_lr, warn_if_m
 from nnopt.quasi_newton.stochastic.secants import PairCounts
 from nnopt.quasi_newton.stochastic.shared import SharedState
 from nnopt.quasi_newton.stochastic.step_size import StepSizeController
-from nnopt.quasi_newton.stochastic.update import Conditions, update
+from nnopt.quasi_newton.stochastic.update import ClosureFeedback, update
 
-_SKIPS_BEFORE_WARNING = 10  # in a row; one bad batch is no reason to warn
+# It warns after this many skipped steps in a row. One bad batch is no reason to warn.
+_SKIPS_BEFORE_WARNING = 10
 
 
 class StochasticLBFGS(JointMethod):
@@ -155,7 +156,7 @@ class StochasticLBFGS(JointMethod):
                 if ranks.count == 1
                 else _mean_gradients(self._flat_view(params), ranks)
             )
-            self._update(gradients, Conditions())
+            self._update(gradients, ClosureFeedback())
         self._skips = self._skips + 1 if self.status is Status.NON_FINITE else 0
         if self._skips == _SKIPS_BEFORE_WARNING:
             warn_user(
@@ -180,7 +181,9 @@ class StochasticLBFGS(JointMethod):
             finally:
                 objective.settle(point.x, point)
             if gradients is not None:
-                self._update(gradients, Conditions(snapshot.pace * last_move.factor, snapshot.x is not None))
+                self._update(
+                    gradients, ClosureFeedback(snapshot.pace * last_move.factor, snapshot.x is not None)
+                )
         if self.stats["iterations"]:
             torch.clear_autocast_cache()  # an autocast block around the step would go on using the old weights
             end = objective.flat.read()
@@ -194,7 +197,7 @@ class StochasticLBFGS(JointMethod):
         self._count_iterations()
         return objective.loss_to_return(self.stats["loss"])
 
-    def _update(self, gradients: Mapping[Tensor, Tensor], conditions: Conditions) -> None:
+    def _update(self, gradients: Mapping[Tensor, Tensor], feedback: ClosureFeedback) -> None:
         self.status = Status.RUNNING
         self.stats.update(iterations=0, gradient_norm=0.0)
         if not gradients:
@@ -202,7 +205,7 @@ class StochasticLBFGS(JointMethod):
         shared = self._shared()
         if not self._has_warned_of_lr and shared.run[PeakLR].has_settled(self.param_groups):
             self._has_warned_of_lr = warn_if_meant_for_adam(shared.run[PeakLR].lr)
-        gradient_norm = update(self.param_groups, gradients, self.state, shared, conditions)
+        gradient_norm = update(self.param_groups, gradients, self.state, shared, feedback)
         if not math.isfinite(gradient_norm):
             self.status = Status.NON_FINITE
         counts, controller = shared.run[PairCounts], shared.run[StepSizeController]
@@ -219,7 +222,7 @@ class StochasticLBFGS(JointMethod):
         return SharedState(self.state, self._all_params)
 
     def _check_process_group(self) -> None:
-        """Without a group, the gradients are taken to be averaged already, as Adam takes them."""
+        """Accept a missing process group, since the gradients then count as averaged already, as they do for Adam."""
         check_process_group(self._process_group)
 
     def _reset_caches(self) -> None:
@@ -232,14 +235,14 @@ def _own_gradients(params: list[Tensor]) -> dict[Tensor, Tensor]:
 
 
 def _mean_gradients(flat: FlatView, ranks: Ranks) -> dict[Tensor, Tensor]:
-    """Over the ranks, which also take the first one's weights, as they do with a closure."""
+    """Return the mean gradients over the ranks. The ranks also take the first one's weights, as with a closure."""
     flat.write(ranks.adopt_first(flat.read()))
     gradient, is_used = mean_gradient(flat, ranks, [param.grad for param in flat.params])
     return {param: piece for param, piece, used in zip(flat.params, flat.split(gradient), is_used) if used}
 
 
 def _closure_gradients(objective: Objective, point: Point, snapshot: Snapshot) -> dict[Tensor, Tensor]:
-    """Of the closure's own loss, whether it is raised or lowered."""
+    """Return each parameter's gradient of the closure's own loss, whether that is raised or lowered."""
     flat = objective.flat
     if snapshot.x is None and objective.ranks.count == 1:
         return _own_gradients(flat.params)  # so that a sparse one stays sparse

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from nnopt.core.autograd.backward import BackwardCall, intercepting_backward
 from nnopt.core.autograd.graph import hooks_registered, plain_tensors, reaches
-from nnopt.core.autograd.layer_norm import LayerNormWatch
+from nnopt.core.autograd.layer_norm import LayerNormPatch
 from nnopt.core.closure.held_gradients import HeldGradients, refuse_filled_gradients
 from nnopt.core.closure.inspection import ClosureCache, Inspection
 from nnopt.core.closure.passes import Passes
@@ -20,7 +20,7 @@ from nnopt.core.precision import Precision
 from nnopt.core.refusal import Refusal
 
 Consume = Callable[[Any], None]
-"""Takes a loss with its graph, in place of the backward pass."""
+"""A function that takes a loss with its graph, in place of the backward pass."""
 
 _HELD_BACK = (
     "nnopt: this method holds backward() back, so .grad stays None on tensors that it does not optimise; "
@@ -29,7 +29,7 @@ _HELD_BACK = (
 
 
 class Caller:
-    """Lives for one step.
+    """Calls the closure during one step, and finds its loss.
 
     Attributes:
         eps: the relative precision of the loss.
@@ -46,7 +46,7 @@ class Caller:
         self.has_new_hooks = False
         self._calls = 0
         self._expects_chunks = True
-        self.layer_norms = LayerNormWatch(flat.params)
+        self.layer_norms = LayerNormPatch(flat.params)
         self._hooks_before = 0
         self._held_gradients = HeldGradients(flat.params, cache)
         cache.look_up(closure)
@@ -61,13 +61,13 @@ class Caller:
         self._expects_chunks = passes.count != 1 or bool(passes.others)
         self.layer_norms.is_deciding = False
         loss = self._loss_of(passes, returned, consume)
-        if self._inspection is not None and not (self._calls == 1 and self._inspection.has_suspects):
+        if self._inspection is not None and not (self._calls == 1 and self._inspection.has_old_nodes):
             self._inspection = None
             self._closure_cache.pass_inspection()
         return loss
 
     def _loss_of(self, passes: Passes, returned: Any, consume: Consume | None) -> float:
-        """The sum of what got ``backward()``, and failing that the return value."""
+        """Return the sum of the losses that got ``backward()``, or else the closure's return value."""
         if passes.losses:
             return self._sum(passes.losses, returned)
         if any(param.grad is not None for param in self._params):  # the closure has filled them by hand
@@ -137,7 +137,7 @@ class Caller:
         return returned.requires_grad and reaches(returned, set(map(id, self._params)))
 
     def _take_returned(self, returned: Any, consume: Consume | None) -> float:
-        """The closure called no ``backward()``, so what it returned must carry the graph."""
+        """Differentiate the return value of a closure that called no ``backward()``, and return it as a number."""
         loss = self._number(returned)
         if isinstance(returned, Tensor) and returned.requires_grad:
             self._inspect(returned)

@@ -1,7 +1,7 @@
 """``.grad`` inside a closure whose backward pass is held back.
 
-A second-order method reads the loss's graph, and does not need the backward pass. So each ``.grad`` is a stand-in that
-costs nothing until the closure uses it, and only then gets its true values. Reading and clipping them is harmless.
+A second-order method reads the loss's graph, and does not need the backward pass. So each ``.grad`` is a placeholder.
+It costs nothing until the closure uses it, and only then gets its true values. Reading and clipping them is harmless.
 Any other edit would have to change the Jacobian too, and is refused.
 """
 
@@ -19,12 +19,14 @@ from nnopt.core.autograd.graph import accumulation_hooks, plain_tensors
 from nnopt.core.closure.inspection import ClosureCache
 from nnopt.core.refusal import Refusal
 
-_CLIPPING_ROUNDING = 16  # in units of eps
-_SAME_FACTOR = 0.02  # above the rounding of bfloat16
+# A clipped gradient may differ from the exact result of clipping by this many eps.
+_CLIPPING_ROUNDING = 16
+# Clipping factors within this share of each other count as equal. It is above the rounding of bfloat16.
+_SAME_FACTOR = 0.02
 _active: ContextVar["HeldGradients | None"] = ContextVar("held_gradients", default=None)
 
 
-class _StandIn(Tensor):
+class _LazyGradient(Tensor):
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         with plain_tensors():
@@ -37,12 +39,15 @@ class _StandIn(Tensor):
 
 
 class HeldGradients:
-    """Call `check` and `add` for each backward pass, `check` once the closure has returned, and always `remove`."""
+    """Puts lazy placeholders into ``.grad``, and checks what the closure does to them.
+
+    Call `check` and `add` for each backward pass, `check` once the closure has returned, and always `remove`.
+    """
 
     def __init__(self, params: Sequence[Tensor], cache: ClosureCache) -> None:
         self._params, self._closure_cache = params, cache
-        self._stand_ins: list[Tensor] = []
-        """Those that are installed."""
+        self._placeholders: list[Tensor] = []
+        """The placeholders that are installed in ``.grad``."""
         self._references: list[int] = []
         self._has_norms = False
         self._pending: Tensor | None = None
@@ -53,8 +58,11 @@ class HeldGradients:
         return [(hook, param) for param in self._params for hook in accumulation_hooks(param)]
 
     def add(self, loss: Tensor) -> None:
-        """Use it with `plain_tensors`. The graphs of chunks must not pile up, so only the last one is kept."""
-        if not self._stand_ins:
+        """Add a loss's gradient to the placeholders.
+
+        Call it inside `plain_tensors`. The graphs of chunks must not pile up, so only the last one is kept.
+        """
+        if not self._placeholders:
             self._install()
         self._pending = loss
         if self._hooks or self._closure_cache.is_new or self._closure_cache.reads_gradients:
@@ -66,14 +74,14 @@ class HeldGradients:
         params, cache = self._params, self._closure_cache
         if any(param.grad is not None for param in params):
             refuse_filled_gradients()
-        if cache.stand_ins is None or cache.stand_ins[0] is not params:
+        if cache.placeholders is None or cache.placeholders[0] is not params:
             blanks = [param.new_full((), math.nan).expand(param.shape) for param in params]
-            cache.stand_ins = params, [blank.detach().as_subclass(_StandIn) for blank in blanks]
-        self._stand_ins, self._token = cache.stand_ins[1], _active.set(self)
-        for param, stand_in in zip(params, self._stand_ins):
-            param.grad = stand_in
-        del stand_in
-        self._references = list(map(sys.getrefcount, self._stand_ins))
+            cache.placeholders = params, [blank.detach().as_subclass(_LazyGradient) for blank in blanks]
+        self._placeholders, self._token = cache.placeholders[1], _active.set(self)
+        for param, placeholder in zip(params, self._placeholders):
+            param.grad = placeholder
+        del placeholder
+        self._references = list(map(sys.getrefcount, self._placeholders))
 
     def note_use(self, operation: Any = None) -> None:
         self._has_norms |= "norm" in getattr(operation, "__name__", "")
@@ -87,18 +95,18 @@ class HeldGradients:
         grads = torch.autograd.grad(loss, self._params, retain_graph=True, allow_unused=True)
         values = self._true_values or [torch.zeros_like(param) for param in self._params]
         self._true_values = [old if new is None else old + new for old, new in zip(values, grads)]
-        for param, stand_in, value in zip(self._params, self._stand_ins, self._true_values):
-            stand_in.data = value.clone()
-            param.grad = stand_in
+        for param, placeholder, value in zip(self._params, self._placeholders, self._true_values):
+            placeholder.data = value.clone()
+            param.grad = placeholder
 
     def check(self) -> None:
-        """Use it with `plain_tensors`."""
-        if not self._stand_ins:
+        """Raise if the closure has edited ``.grad`` other than by clipping. Call it inside `plain_tensors`."""
+        if not self._placeholders:
             return
-        if self._true_values is None and list(map(sys.getrefcount, self._stand_ins)) > self._references:
+        if self._true_values is None and list(map(sys.getrefcount, self._placeholders)) > self._references:
             self.note_use()  # the closure has kept one, and may read it later
         grads = [param.grad for param in self._params]
-        if self._true_values is None and all(grad is own for grad, own in zip(grads, self._stand_ins)):
+        if self._true_values is None and all(grad is own for grad, own in zip(grads, self._placeholders)):
             return
         if self._true_values is not None and self._is_clipping(self._true_values, grads):
             return
@@ -114,7 +122,7 @@ class HeldGradients:
         )
 
     def _is_clipping(self, true_values: Sequence[Tensor], grads: Sequence[Tensor | None]) -> bool:
-        """Shrinking some gradients more than others is clipping only if their norms were taken."""
+        """Return whether the edits are clipping. Unequal factors count as that only if the closure took norms."""
         factors = list(map(_clipping_factor, true_values, grads))
         known = [
             factor
@@ -125,14 +133,14 @@ class HeldGradients:
         return None not in factors and (is_uniform or self._has_norms)
 
     def remove(self) -> None:
-        if not self._stand_ins:
+        if not self._placeholders:
             return
         _active.reset(self._token)
         for param in self._params:
             param.grad = None
         if self._true_values is not None:  # the closure may have kept them
-            self._closure_cache.stand_ins = None
-        self._stand_ins = []
+            self._closure_cache.placeholders = None
+        self._placeholders = []
         self._pending = self._true_values = None
 
 
@@ -144,7 +152,7 @@ def refuse_filled_gradients() -> NoReturn:
 
 
 def _clipping_factor(true: Tensor, edited: Tensor | None) -> float | None:
-    """The factor up to 1 by which the gradient was multiplied, and perhaps then clamped. None for any other edit."""
+    """Return the factor up to 1 that scaled the gradient before any clamping, or None for any other edit."""
     if edited is None:
         return None if true.any() else 1.0
     if torch.equal(true, edited) or not true.isfinite().all():

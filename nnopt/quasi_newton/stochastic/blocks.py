@@ -9,19 +9,24 @@ from nnopt.core.libraries import refuse_sharded
 from nnopt.core.method import Group, State
 from nnopt.quasi_newton.stochastic.dense import Diagonal, Kronecker
 from nnopt.quasi_newton.stochastic.preconditioner import Gradient, Preconditioner, matrix_rate
-from nnopt.quasi_newton.stochastic.table import Table, touched_rows
+from nnopt.quasi_newton.stochastic.table import EmbeddingTable, touched_rows
 
 PRECONDITIONER_KEY = "preconditioner"
-"""Holds the tuple (kind, fields). Distributed checkpoints take a tuple whole, whatever tensors it has by then."""
+"""The key of a parameter's tuple (kind, fields).
 
-_KINDS: dict[str, type[Preconditioner]] = {kind.key: kind for kind in (Diagonal, Kronecker, Table)}
+Distributed checkpoints take a tuple whole, whatever tensors it has by then.
+"""
 
-_LEAST_TABLE_ROWS = 512  # a shorter table is cheap enough to count as a layer
-_MOST_TOUCHED = 1 / 3  # of a table's rows, by its first dense gradient
+_KINDS: dict[str, type[Preconditioner]] = {kind.key: kind for kind in (Diagonal, Kronecker, EmbeddingTable)}
+
+# An embedding table with fewer rows than this is cheap enough to count as a layer.
+_LEAST_TABLE_ROWS = 512
+# A matrix is an embedding table if its first dense gradient touches at most this share of its rows.
+_MOST_TOUCHED = 1 / 3
 
 
-class Block(NamedTuple):
-    """One parameter in one step."""
+class ParameterBlock(NamedTuple):
+    """One parameter in one step, with its preconditioner and its gradient."""
 
     param: Tensor
     group: Group
@@ -31,8 +36,13 @@ class Block(NamedTuple):
     gradient: Gradient
 
 
-def open_block(param: Tensor, gradient: Tensor, group: Group, initial_matrix: str, state: State) -> Block:
-    """A new preconditioner joins the state only with `store`, so that a refused step leaves no trace."""
+def open_block(
+    param: Tensor, gradient: Tensor, group: Group, initial_matrix: str, state: State
+) -> ParameterBlock:
+    """Return a parameter's block for this step.
+
+    A new preconditioner joins the state only with `store`, so that a refused step leaves no trace.
+    """
     weights = param
     if param.is_complex():
         weights, gradient = torch.view_as_real(param), torch.view_as_real(gradient.to_dense().resolve_conj())
@@ -49,15 +59,15 @@ def open_block(param: Tensor, gradient: Tensor, group: Group, initial_matrix: st
         refuse_sharded([param])
         preconditioner = _choose(weights, gradient, initial_matrix)
         preconditioner.made_for = made_for
-    return Block(param, group, weights, preconditioner, preconditioner.gather(gradient))
+    return ParameterBlock(param, group, weights, preconditioner, preconditioner.gather(gradient))
 
 
-def store(block: Block, state: State) -> None:
+def store(block: ParameterBlock, state: State) -> None:
     state[PRECONDITIONER_KEY] = block.preconditioner.key, vars(block.preconditioner)
 
 
 def reserve(state: State) -> None:
-    """Distributed checkpoints take a step with ``lr=0`` to learn which entries they have to load."""
+    """Put an empty entry into the state. Distributed checkpoints step with ``lr=0`` to learn which entries to load."""
     state.setdefault(PRECONDITIONER_KEY, (None, {}))
 
 
@@ -66,7 +76,7 @@ def _choose(weights: Tensor, gradient: Tensor, initial_matrix: str) -> Precondit
         return Diagonal()
     rate = matrix_rate(weights)
     if weights.dim() == 2 and _is_table(gradient):
-        return Table(rate)
+        return EmbeddingTable(rate)
     return Diagonal(rate) if initial_matrix == "diagonal" else Kronecker(rate)
 
 
@@ -77,7 +87,7 @@ def _is_table(gradient: Tensor) -> bool:
 
 
 def _converted(value: Any, like: Tensor) -> Any:
-    """For a model that was moved or converted in mid-run."""
+    """Move saved tensors to the device and dtype of ``like``, for a model that was moved or converted in mid-run."""
     if isinstance(value, dict):
         return {name: _converted(item, like) for name, item in value.items()}
     if isinstance(value, Tensor):

@@ -23,23 +23,36 @@ from nnopt.quasi_newton.stochastic.preconditioner import (
     unset,
 )
 
-_SQUARE_MEMORY = 0.95  # the share of its old value that the mean square keeps in a step
-_DIAGONAL_FLOOR = 1e-3  # of the parameter's typical gradient, so that rounding errors get no long step
+# The mean square keeps this share of its old value in a step.
+_SQUARE_MEMORY = 0.95
+# The divisor is at least this share of the parameter's typical gradient, so that rounding errors get no long step.
+_DIAGONAL_FLOOR = 1e-3
 
-_FACTOR_INTERVAL = 2  # steps between updates of the factors
-_REFRESH_INTERVAL = 40  # steps between new eigenvectors; until then, they are half the steps so far
-_SETTLING = 250  # steps, after each of which both intervals grow by their first length
-_MOST_STRETCH = 4
+# The Kronecker factors are updated once in this many steps.
+_FACTOR_INTERVAL = 2
+# The eigenvectors are refreshed once in this many steps. Early in a run, the interval is half the steps so far.
+_REFRESH_INTERVAL = 40
+# Each time that this many steps have passed, both intervals grow by their first length.
+_INTERVAL_GROWTH_STEPS = 250
+# The intervals grow to at most this many times their first length.
+_MOST_INTERVAL_MULTIPLIER = 4
 
-_RATE_INTERVAL = 5  # steps between changes of the rate; about the memory of the mean
-_RATE_HORIZON = 500  # steps, beyond which the rate falls like 1/√steps
-_AGREEMENT_OF_NOISE = 0.12  # just above the mean²/square of pure noise, (1 − MOMENTUM)/(1 + MOMENTUM)
-_OUTGROWN = 3.0  # times the first size; until then, that size is taken to show the weights' scale
-_MOST_RATE = 1e4  # so that a loss without a lower bound does not overflow the weights
+# The rate changes once in this many steps, which is about the memory of the running mean.
+_RATE_INTERVAL = 5
+# Beyond this many steps, the rate falls like 1/√steps.
+_RATE_HORIZON = 500
+# The rate grows while mean²/square exceeds this. Pure noise gives a little less, (1 − MOMENTUM)/(1 + MOMENTUM).
+_NOISE_SIGNAL_SHARE = 0.12
+# Until the weights have grown to this many times their first size, that size is taken to show their scale.
+_LEAST_WEIGHT_GROWTH = 3.0
+# The rate stays below this, so that a loss without a lower bound does not overflow the weights.
+_MOST_RATE = 1e4
 
 
 @dataclass
 class Diagonal(Preconditioner):
+    """Adam's preconditioner, which divides each element by the root of its running mean square."""
+
     key = "diagonal"
 
     mean: Tensor = field(default_factory=unset)
@@ -72,7 +85,7 @@ class Diagonal(Preconditioner):
         return slopes
 
     def adapt_rate(self, weights: Tensor, lr: float) -> None:
-        """The rate falls slowly, as a stepsize must in noise.
+        """Let the rate fall slowly, as a stepsize must in noise.
 
         Weights that have outgrown their first size get a higher one, for as long as their gradients agree. It is at
         most the way that they have come, times the share of the gradient that is left. So it stays low in a classifier
@@ -81,11 +94,13 @@ class Diagonal(Preconditioner):
         if self.is_warming_up or self.steps % _RATE_INTERVAL:
             return
         share_left = math.sqrt(self.typical_square / (self.highest_square or 1.0))
-        most = min((root_mean_square(weights) - _OUTGROWN * self.first_size) * share_left, _MOST_RATE)
+        most = min(
+            (root_mean_square(weights) - _LEAST_WEIGHT_GROWTH * self.first_size) * share_left, _MOST_RATE
+        )
         least = self.first_rate / math.sqrt(1 + self.steps / _RATE_HORIZON)
         if most > least:
-            agreement = root_mean_square(self._divided(self.mean)) ** 2
-            self.rate *= (agreement / _AGREEMENT_OF_NOISE) ** min(lr, 1.0)
+            signal_share = root_mean_square(self._divided(self.mean)) ** 2
+            self.rate *= (signal_share / _NOISE_SIGNAL_SHARE) ** min(lr, 1.0)
         self.rate = max(least, min(self.rate, most))
 
     def _slopes(self, rotated: Tensor) -> Slopes:
@@ -104,11 +119,11 @@ class Diagonal(Preconditioner):
         weights.addcmul_(direction, gradient.values.sign().abs_(), value=-length)
 
     def mean_gradient(self) -> Tensor:
-        """m, as a vector."""
+        """Return the running mean m of the gradients, as a vector in the parameter's own coordinates."""
         return self._rotate_back(self.mean).reshape(-1)
 
     def times(self, vector: Tensor) -> Tensor:
-        """H₀·vector."""
+        """Return H₀·vector."""
         return self._rotate_back(self._divided(self._rotate(vector))).reshape(-1).mul_(self.rate)
 
     # The coordinates, which a subclass may rotate
@@ -129,7 +144,7 @@ class Diagonal(Preconditioner):
 
 @dataclass
 class Kronecker(Diagonal):
-    """A convolution's kernels count as the rows of a matrix.
+    """Adam's preconditioner in the eigenvectors of two Kronecker factors. A convolution's kernels count as rows.
 
     The rotated G is Q_columnsᵀ·(Q_rowsᵀ·G)ᵀ. It is transposed, so that neither product has to copy it.
     """
@@ -142,8 +157,8 @@ class Kronecker(Diagonal):
     next_refresh: int = 1
 
     @property
-    def _stretch(self) -> int:
-        return min(1 + self.steps // _SETTLING, _MOST_STRETCH)
+    def _interval_multiplier(self) -> int:
+        return min(1 + self.steps // _INTERVAL_GROWTH_STEPS, _MOST_INTERVAL_MULTIPLIER)
 
     def _allocate(self, like: Tensor) -> None:
         rows = next(length for length in like.shape if length > 1)
@@ -154,22 +169,27 @@ class Kronecker(Diagonal):
 
     def _adapt_coordinates(self, gradient: Tensor) -> Tensor:
         rotated, is_due = self._rotate(gradient), self.steps >= self.next_refresh
-        if is_due or self.steps % (_FACTOR_INTERVAL * self._stretch) == 0:
+        if is_due or self.steps % (_FACTOR_INTERVAL * self._interval_multiplier) == 0:
             Eigenbasis(**self.rows).observe(rotated.T)
             Eigenbasis(**self.columns).observe(rotated)
         return self._refresh(rotated) if is_due else rotated
 
     def _refresh(self, rotated: Tensor) -> Tensor:
         """Find new eigenvectors, and carry the means over. Returns the gradient in the new coordinates."""
-        self.next_refresh = self.steps + min(_REFRESH_INTERVAL * self._stretch, max(1, self.steps // 2))
-        row_turn, column_turn = Eigenbasis(**self.rows).refresh(), Eigenbasis(**self.columns).refresh()
+        self.next_refresh = self.steps + min(
+            _REFRESH_INTERVAL * self._interval_multiplier, max(1, self.steps // 2)
+        )
+        row_rotation, column_rotation = (
+            Eigenbasis(**self.rows).refresh(),
+            Eigenbasis(**self.columns).refresh(),
+        )
 
-        def turned(matrix: Tensor, power: int = 1) -> Tensor:
-            return blockwise(column_turn**power, blockwise(row_turn**power, matrix.T).T)
+        def in_new_basis(matrix: Tensor, power: int = 1) -> Tensor:
+            return blockwise(column_rotation**power, blockwise(row_rotation**power, matrix.T).T)
 
-        self.mean = turned(self.mean)
-        self.square = turned(self.square, power=2)  # variances of uncorrelated numbers add up so
-        return turned(rotated)
+        self.mean = in_new_basis(self.mean)
+        self.square = in_new_basis(self.square, power=2)  # variances of uncorrelated numbers add up so
+        return in_new_basis(rotated)
 
     def _rotate(self, tensor: Tensor) -> Tensor:
         matrix = tensor.reshape(self.mean.shape[1], -1)

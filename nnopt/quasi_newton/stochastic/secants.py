@@ -17,24 +17,31 @@ from torch import Tensor
 from nnopt.core.flat import norm
 from nnopt.core.records import Record, Records
 from nnopt.quasi_newton.history import CurvatureHistory
-from nnopt.quasi_newton.stochastic.blocks import Block
+from nnopt.quasi_newton.stochastic.blocks import ParameterBlock
 from nnopt.quasi_newton.stochastic.dense import Diagonal
-from nnopt.quasi_newton.stochastic.step_size import adapted
+from nnopt.quasi_newton.stochastic.step_size import adapted_step_factor
 
 PAIR_INTERVAL = 5
 _HISTORY_SIZE = 10
-_MEMORY_BUDGET = 2**28  # bytes, for the pairs and the windows
+# The pairs and the windows may take this many bytes together.
+_MEMORY_BUDGET = 2**28
+# The windows hold this many vectors of all the weights.
 _WINDOW_VECTORS = 6
 
-_QUIET, _NOISY = 0.15, 0.3  # of the asymmetry; minibatches of a few dozen samples give 0.3 to 0.5
-_MEMORY = 0.75  # the share of their old values that the asymmetry and γ keep at each pair
-_GAMMA_FACTOR = 3.0  # sᵀy/yᵀH₀y reflects the steep directions, and momentum keeps a longer step stable
-_FIRST_TRUST, _MOST_TRUST = 0.3, 3.0  # in full steps
+# Pairs are used below the first asymmetry, and no means are taken for a time above the second. Minibatches of a few
+# dozen samples give 0.3 to 0.5.
+_LOW_ASYMMETRY, _HIGH_ASYMMETRY = 0.15, 0.3
+# The asymmetry and γ keep this share of their old values at each pair.
+_MEMORY = 0.75
+# γ is this many times sᵀy/yᵀH₀y. That ratio reflects the steep directions, and momentum keeps a longer step stable.
+_GAMMA_FACTOR = 3.0
+# These are the first and the largest trust radius, in full steps.
+_FIRST_TRUST, _MOST_TRUST = 0.3, 3.0
 
 
 @dataclass
 class PairCounts(Record):
-    """What outlasts a rest, or a change of the parameters that have gradients."""
+    """The counts and the trust radius. They outlast a pause, or a change of the parameters that have gradients."""
 
     key = "pair_counts"
 
@@ -48,24 +55,26 @@ class PairCounts(Record):
 
 @dataclass
 class Windows(Record):
+    """The averages of the weights and the gradients over windows of steps, from which the pairs are made."""
+
     key = "windows"
 
     steps: int = 0
     x_sum: Tensor | None = None
     gradient_sum: Tensor | None = None
-    """Of the current window."""
+    """The sums of the weights and of the gradients over the current window."""
     x: Tensor | None = None
     gradient: Tensor | None = None
-    """The means of the last one."""
+    """The means of the weights and of the gradients over the last full window."""
     s: Tensor | None = None
     y: Tensor | None = None
     """The last pair."""
-    asymmetry: float = (_QUIET + _NOISY) / 2
+    asymmetry: float = (_LOW_ASYMMETRY + _HIGH_ASYMMETRY) / 2
     gamma: float = 1.0
-    """Multiplies H₀. It lets the steps shrink with the gradient, which H₀ alone does not."""
+    """The factor γ of H₀. It lets the steps shrink with the gradient, which H₀ alone does not."""
 
 
-def history_size(blocks: Sequence[Block], asked: int | None) -> int:
+def history_size(blocks: Sequence[ParameterBlock], asked: int | None) -> int:
     if asked is not None:
         return asked
     vector = sum(block.gradient.values.nbytes for block in blocks)
@@ -73,9 +82,14 @@ def history_size(blocks: Sequence[Block], asked: int | None) -> int:
 
 
 class SecantPairs:
-    """Lives for one step. The blocks make up one vector, and their preconditioners are `Diagonal` or extend it."""
+    """Makes and applies the curvature pairs during one step.
 
-    def __init__(self, blocks: Sequence[Block], records: Records, counts: PairCounts, capacity: int) -> None:
+    The blocks make up one vector, and their preconditioners are `Diagonal` or extend it.
+    """
+
+    def __init__(
+        self, blocks: Sequence[ParameterBlock], records: Records, counts: PairCounts, capacity: int
+    ) -> None:
         self._blocks, self._counts = blocks, counts
         self._initial = [
             block.preconditioner for block in blocks if isinstance(block.preconditioner, Diagonal)
@@ -110,8 +124,8 @@ class SecantPairs:
             windows.asymmetry += (1 - _MEMORY) * (_asymmetry(windows.s, windows.y, s, y) - windows.asymmetry)
         windows.s, windows.y = s, y
 
-        if windows.asymmetry < _QUIET or is_noise_free:
-            counts.trust = adapted(counts.trust, has_risen, _MOST_TRUST)
+        if windows.asymmetry < _LOW_ASYMMETRY or is_noise_free:
+            counts.trust = adapted_step_factor(counts.trust, has_risen, _MOST_TRUST)
             if self._history.add(s, y) is None:
                 counts.skipped += 1
                 return
@@ -124,12 +138,12 @@ class SecantPairs:
         self._history.clear()
         counts.skipped, counts.trust = counts.skipped + 1, _FIRST_TRUST
         windows.gamma = min(1.0, 2 * windows.gamma)  # not at once: the noise may be rounding, at a minimum
-        if windows.asymmetry > _NOISY and windows.gamma == 1:
+        if windows.asymmetry > _HIGH_ASYMMETRY and windows.gamma == 1:
             counts.resting_until = counts.steps + counts.steps // 2
             windows.reset()
 
     def directions(self) -> list[Tensor] | None:
-        """Hm for each block, over its rate. None if the pairs change nothing."""
+        """Return Hm for each block, divided by its rate, or None if the pairs change nothing."""
         gamma, self._counts.kept = self._windows.gamma, len(self._history)
         if not len(self._history) and gamma == 1:
             return None
@@ -150,7 +164,7 @@ class SecantPairs:
         )
 
     def _joined(self, tensors: Sequence[Tensor]) -> Tensor:
-        """At least in float32, and on the first block's device."""
+        """Join the tensors into one vector of at least float32, on the first block's device."""
         like = self._blocks[0].gradient.values
         return torch.cat([tensor.reshape(-1).to(like) for tensor in tensors])
 
@@ -160,7 +174,7 @@ class SecantPairs:
 
 
 def _asymmetry(last_s: Tensor, last_y: Tensor, s: Tensor, y: Tensor) -> float:
-    """0 for pairs from one symmetric matrix, and at most 1."""
+    """Return how far s₁ᵀy₂ is from s₂ᵀy₁. It is 0 for pairs from one symmetric matrix, and at most 1."""
     mismatch = abs(s.dot(last_y).item() - last_s.dot(y).item())
     curvature = abs(s.dot(y).item()) + abs(last_s.dot(last_y).item())
     return mismatch / max(curvature, mismatch) if mismatch else 0.0

@@ -31,7 +31,7 @@ _ARITHMETIC = SUBTRACTIONS | {"add", "mul", "div"}
 
 
 class LossCall(NamedTuple):
-    """Of one of torch's own losses."""
+    """A call of one of torch's own loss functions."""
 
     function: Callable[..., Any]
     prediction: Tensor
@@ -47,8 +47,11 @@ class Pairing(NamedTuple):
     target: Tensor
 
 
-class LossWatch(TorchFunctionMode):
-    """Each call is noted before it runs, so that one that raises is known too."""
+class LossTracer(TorchFunctionMode):
+    """Records the loss functions and the arithmetic that a loss calls.
+
+    Each call is noted before it runs, so that one that raises is known too.
+    """
 
     def __init__(self) -> None:
         super().__init__()

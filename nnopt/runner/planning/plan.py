@@ -18,8 +18,8 @@ from nnopt.runner.data.task import Task
 from nnopt.runner.errors import RunnerError, choose
 from nnopt.runner.optimizers import OPTIMIZERS
 from nnopt.runner.planning.contenders import Contender, Optimizers, contenders_of
-from nnopt.runner.planning.options import check_option_keys, make_stages, missed_options, unclaimed_flags
-from nnopt.runner.planning.resuming import Earlier, read_record, write_record
+from nnopt.runner.planning.options import check_option_keys, make_stages, missed_options, unneeded_flags
+from nnopt.runner.planning.resuming import EarlierCommand, read_record, write_record
 from nnopt.runner.planning.sweep import Sweep
 from nnopt.runner.problems import Source, is_built_in, load_problem
 from nnopt.runner.problems.tabular.problem import TableProblem
@@ -28,10 +28,10 @@ from nnopt.runner.training.run import Limits, Run
 
 
 class Plan:
-    """Each optimizer on each task. There is a task for each seed."""
+    """The runs of a command, which take each optimizer on each task. There is a task for each seed."""
 
     def __init__(
-        self, tasks: Sequence[Task], contenders: Sequence[Contender], earlier: Earlier | None = None
+        self, tasks: Sequence[Task], contenders: Sequence[Contender], earlier: EarlierCommand | None = None
     ) -> None:
         self.tasks, self.contenders = tasks, contenders
         self.names = [contender.label for contender in contenders]
@@ -43,10 +43,10 @@ class Plan:
             if "." not in name:
                 choose("optimizer in the problem's options:", name, known)
         self._started = {each: earlier.started(each, task) if earlier else None for each in contenders}
-        self._unclaimed = unclaimed_flags(self._started, task)
+        self._unneeded = unneeded_flags(self._started, task)
         self.missed_options = missed_options(self._started, task)
         self.sweeps = {
-            each.label: Sweep(each, task, self._unclaimed, self._started[each]) for each in contenders
+            each.label: Sweep(each, task, self._unneeded, self._started[each]) for each in contenders
         }
         if task.settings.sweep and not any(sweep.rates for sweep in self.sweeps.values()):
             raise RunnerError(
@@ -59,13 +59,13 @@ class Plan:
         runs = []
         for task in self.tasks:
             suffix = "" if len(self.tasks) == 1 else f"-seed{task.settings.seed}"
-            stages = make_stages(contender, task, self._unclaimed, rate, self._started[contender])
+            stages = make_stages(contender, task, self._unneeded, rate, self._started[contender])
             rates = self.sweeps[contender.label].rates
             runs.append(Run(task, contender.names, stages, contender.folder + suffix, rates))
         return runs
 
     def record(self) -> dict[str, Any]:
-        """What ``command.json`` holds, so that also the runs that have not begun keep their options."""
+        """Return the content of ``command.json``, by which also the runs that have not begun keep their options."""
         task = self.tasks[0]
         return {
             "optimizers": sorted(self.names),
@@ -76,8 +76,8 @@ class Plan:
             "runs": {name: runs[0].identity for name, runs in self._runs.items()},
         }
 
-    def mismatch(self, earlier: Earlier, limits: Limits) -> str:
-        """The first checkpoint that differs from its run and how, or "" if all can be resumed."""
+    def mismatch(self, earlier: EarlierCommand, limits: Limits) -> str:
+        """Return the first checkpoint that differs from its run and how, or "" if all can be resumed."""
         for name, sweep in self.sweeps.items():
             if how := sweep.mismatch():
                 return f"{earlier.folder}: {how}"
@@ -90,7 +90,7 @@ class Plan:
         return ""
 
     def departures(self, other: "Plan") -> list[str]:
-        """This plan's options, where the other's differ."""
+        """Return this plan's options wherever they differ from the other's."""
         found = []
         if set(self.names) != set(other.names):
             found.append(f"optimizers={','.join(self.names)}")
@@ -184,13 +184,13 @@ class Command:
             )
         return best
 
-    def _earlier_commands(self) -> Iterator[Earlier]:
-        """Those that may be this command, newest first."""
+    def _earlier_commands(self) -> Iterator[EarlierCommand]:
+        """Yield the earlier commands that may be this command, newest first."""
         world = self._task.world
         for folder in world.first(partial(storage.earlier_folders, self._out, self._task.name)).values():
             record = world.first(partial(read_record, folder))
             if record and self._may_be(record):
-                yield world.first(partial(Earlier.read, folder, record))
+                yield world.first(partial(EarlierCommand.read, folder, record))
 
     def _may_be(self, record: dict[str, Any]) -> bool:
         if (record.get("seeds"), record.get("sweep")) != (self._settings.seeds, self._settings.sweep):
@@ -200,7 +200,7 @@ class Command:
         is_comparison = len(record["optimizers"]) > 1
         return is_comparison and not self._are_names_given
 
-    def _plan_for(self, earlier: Earlier) -> Plan:
+    def _plan_for(self, earlier: EarlierCommand) -> Plan:
         tasks, task = self._tasks, self._task
         kept = {key: value for key, value in earlier.settings().items() if key not in self._given}
         if not task.is_built_in or kept.get("dtype") == str(task.dtype).removeprefix("torch."):

@@ -13,7 +13,7 @@ from nnopt.runner.errors import RunnerError
 from nnopt.runner.optimizers import OPTIMIZERS
 from nnopt.runner.planning.contenders import Contender
 from nnopt.runner.planning.names import parse_stages
-from nnopt.runner.planning.options import Started
+from nnopt.runner.planning.options import EarlierSetup
 from nnopt.runner.planning.sweep import rounded
 from nnopt.runner.training.run import Identity, Limits
 
@@ -25,17 +25,17 @@ _UNRECORDED_SWEEP_FACTORS = (0.1, 0.3, 1, 3, 10)
 
 
 @dataclass
-class Earlier:
-    """An earlier command."""
+class EarlierCommand:
+    """What an earlier command left in its folder."""
 
     folder: Path
     record: dict[str, Any]
-    """Its ``command.json``."""
+    """The content of its ``command.json``."""
     checkpoints: dict[Path, dict[str, Any]]
-    """By the folder of each run that has begun, in the order in which they began. They hold no tensors."""
+    """The checkpoint of each run that has begun, by folder, in the order in which they began. They hold no tensors."""
 
     @classmethod
-    def read(cls, folder: Path, record: dict[str, Any]) -> "Earlier":
+    def read(cls, folder: Path, record: dict[str, Any]) -> "EarlierCommand":
         found = {}
         for path in folder.glob(f"*/{storage.CHECKPOINT}"):
             if checkpoint := storage.load_checkpoint(path.parent):
@@ -44,7 +44,7 @@ class Earlier:
         return cls(folder, record, {run: found[run] for run in in_order})
 
     def settings(self) -> dict[str, Any]:
-        """The settings that all its runs share, as far as they are known."""
+        """Return the settings that all the command's runs share, as far as they are known."""
         identities = [checkpoint["identity"] for checkpoint in self.checkpoints.values()]
         if not identities:
             return {}
@@ -59,7 +59,7 @@ class Earlier:
         return shared
 
     def problem_defaults(self) -> dict[str, int]:
-        """The fields of its `Problem` that set the length of a run."""
+        """Return the fields of the command's `Problem` that set the length of a run."""
         defaults = {"steps_per_epoch": self.record.get("steps_per_epoch", _UNRECORDED_STEPS_PER_EPOCH)}
         if self.checkpoints and not any(self.record["limits"]):
             first = next(iter(self.checkpoints.values()))
@@ -68,8 +68,8 @@ class Earlier:
             defaults["epochs"] = first["budget"]["epochs"] - in_stages
         return defaults
 
-    def started(self, contender: Contender, task: Task) -> Started | None:
-        """How it set up this optimizer, or None if nothing tells."""
+    def started(self, contender: Contender, task: Task) -> EarlierSetup | None:
+        """Return how the command set up this optimizer, or None if nothing tells."""
         name = contender.label
         trials: list[Identity] = []
         runs: list[Identity] = []
@@ -80,17 +80,17 @@ class Earlier:
         tried = runs[0].get("sweep", ()) if runs else ()
         chosen = runs[0]["lr"] if tried else None
         if name in self.record.get("runs", {}):
-            return Started(self.record["runs"][name], task.size, tried_rates=tried, chosen_rate=chosen)
+            return EarlierSetup(self.record["runs"][name], task.size, tried_rates=tried, chosen_rate=chosen)
         if not trials:
-            return Started(runs[0], task.size) if runs else None
+            return EarlierSetup(runs[0], task.size) if runs else None
         sweep = _unrecorded_sweep([trial["lr"] for trial in trials])
         if runs:
-            return Started(runs[0] | sweep, task.size, tried_rates=tried, chosen_rate=chosen)
-        return Started(trials[0] | sweep, task.trial_size, is_trial=True)
+            return EarlierSetup(runs[0] | sweep, task.size, tried_rates=tried, chosen_rate=chosen)
+        return EarlierSetup(trials[0] | sweep, task.trial_size, is_trial=True)
 
 
 def _unrecorded_sweep(begun: Sequence[float]) -> dict[str, Any]:
-    """The default rates of a sweep and the ``lr`` in their middle, from the rates that it has begun, in order."""
+    """Infer a sweep's default rates and the ``lr`` in their middle from the rates that it has begun, in order."""
     factors = _UNRECORDED_SWEEP_FACTORS
     rates = [*begun[: len(factors)]]
     rates += [rounded(begun[0] / factors[0] * factor) for factor in factors[len(rates) :]]

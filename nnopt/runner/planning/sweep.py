@@ -6,30 +6,33 @@ from collections.abc import Callable, Collection, Mapping
 
 from nnopt.runner.data.task import Task
 from nnopt.runner.planning.contenders import Contender
-from nnopt.runner.planning.options import Started, make_stages
+from nnopt.runner.planning.options import EarlierSetup, make_stages
 from nnopt.runner.result import Result
 from nnopt.runner.training.run import Run
 
 _FACTORS = (0.1, 0.3, 1, 3, 10)
 _MOST_WIDENINGS = 3
-_SCORED_SHARE = 0.25  # of the epochs; at a constant stepsize, the last one alone may be lucky
-_CLEAR_GAIN = (
-    3.0  # over the root of the validation samples: about twice the relative error of their mean loss
-)
+# A rate is scored on this last share of the epochs. At a constant stepsize, the last epoch alone may be lucky.
+_SCORED_SHARE = 0.25
+# A relative gain counts above this over the root of the validation samples. That is about twice the relative error of
+# their mean loss.
+_CLEAR_GAIN = 3.0
 
 
 class Sweep:
-    """Each rate trains for the whole budget, and is scored on the validation data, or on a fifth that is held out.
+    """A search for one optimizer's stepsize.
+
+    Each rate trains for the whole budget, and is scored on the validation data, or on a fifth that is held out.
 
     The test data play no part. A problem without data is scored by its own loss. In a run of several stages, the
     rate is that of the first.
     """
 
     def __init__(
-        self, contender: Contender, task: Task, unclaimed: Collection[str], started: Started | None
+        self, contender: Contender, task: Task, unneeded: Collection[str], started: EarlierSetup | None
     ) -> None:
-        first, given = make_stages(contender, task, unclaimed, started=started)[0], task.settings.sweep
-        self._contender, self._unclaimed, self._started = contender, unclaimed, started
+        first, given = make_stages(contender, task, unneeded, started=started)[0], task.settings.sweep
+        self._contender, self._unneeded, self._started = contender, unneeded, started
         self._middle: float | None = None
         """The stepsize around which the default rates lie, if they are used."""
         self.rates: list[float] = []
@@ -44,19 +47,22 @@ class Sweep:
         self.runs = [self._run(rate) for rate in self.rates]
 
     def mismatch(self) -> str:
-        """How the middle of the default rates differs from the earlier command's, or "" if it does not."""
+        """Return how the middle of the default rates differs from the earlier command's, or "" if it does not."""
         if self._started is None or self._middle is None:
             return ""
         before = rounded(self._started.identity["lr"])
         return "" if before == self._middle else f"lr was {before} and is now {self._middle}"
 
     def _run(self, rate: float) -> Run:
-        stages = make_stages(self._contender, self._task, self._unclaimed, rate, self._started)
+        stages = make_stages(self._contender, self._task, self._unneeded, rate, self._started)
         folder = f"sweep-{self._contender.folder}-lr{rate!r}"
         return Run(self._task, self._contender.names, stages, folder, is_trial=True)
 
     def best(self, execute: Callable[[Run], Result]) -> float | None:
-        """The default rates are widened while the best is the least or the greatest."""
+        """Run the sweep, and return its rate, or None without rates.
+
+        The default rates are widened while the best is the least or the greatest.
+        """
         if not self.rates:
             return None
         if self._started and self._started.chosen_rate is not None:
@@ -71,7 +77,10 @@ class Sweep:
         return self._choice(scores)
 
     def _choice(self, scores: Mapping[float, float]) -> float:
-        """A built-in problem's rate is tuned already, so it gives way only to a gain that the noise cannot explain."""
+        """Return the rate to use.
+
+        A built-in problem's rate is tuned already, so it gives way only to a gain that the noise cannot explain.
+        """
         best, task = min(scores, key=scores.__getitem__), self._task
         if self._middle is None or self._middle not in scores or task.test is None or not task.is_built_in:
             return best

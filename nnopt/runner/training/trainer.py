@@ -21,7 +21,7 @@ from nnopt.runner.training.recipe import Recipe
 
 
 @dataclass
-class Progress:
+class TrainingProgress:
     epoch: int = 0
     block: int = 0
     stage: int = 0
@@ -40,7 +40,7 @@ class Progress:
     started_at: float = field(default_factory=time.time)
     history: list[dict[str, float]] = field(default_factory=list)
     best_epoch: int | None = None
-    """With patience, that of the least validation loss."""
+    """The epoch of the least validation loss, if the run has patience."""
 
 
 @dataclass
@@ -52,7 +52,7 @@ class Budget:
 class Trainer:
     def __init__(self, task: Task, stages: Sequence[Recipe], budget: Budget) -> None:
         self.task, self._stages, self.budget = task, stages, budget
-        self.progress = Progress()
+        self.progress = TrainingProgress()
         self.best_weights: dict[str, Any] | None = None
         self._calls_closure = [True] * len(stages)
 
@@ -68,14 +68,14 @@ class Trainer:
     def restart(self) -> None:
         self.task.reset()
         seed_all(self.task.settings.seed + self.task.world.index)
-        self.progress, self.best_weights = Progress(), None
+        self.progress, self.best_weights = TrainingProgress(), None
         self._start_stage()
 
     def warm_up(self) -> None:
         """Pay for what torch sets up on a first call, outside the clock. Call `restart` afterwards."""
         self.task.reset()
         for stage, recipe in enumerate(self._stages):
-            self.progress = Progress(stage=stage)
+            self.progress = TrainingProgress(stage=stage)
             self._start_stage()
             if recipe.entry.is_users_own:
                 block = self.task.blocks(0, recipe.batch_size)[0]
@@ -83,13 +83,16 @@ class Trainer:
             self._advance()
 
     def spent(self) -> float:
-        """The share of the budget that is used."""
+        """Return the share of the budget that is used."""
         progress, budget = self.progress, self.budget
         epochs = progress.epoch + progress.block / self.recipe.steps_per_epoch
         return max(epochs / (budget.epochs or math.inf), progress.seconds / (budget.seconds or math.inf))
 
     def _stage_spent(self) -> float:
-        """The same for this stage. Without a number of epochs, it shares what was left evenly with those after it."""
+        """Return the share of this stage's budget that is used.
+
+        Without a number of epochs, the stage shares what was left evenly with those after it.
+        """
         progress = self.progress
         if self.recipe.epochs:
             epochs = progress.epoch - progress.stage_epoch + progress.block / self.recipe.steps_per_epoch
@@ -225,7 +228,7 @@ class Trainer:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.progress = Progress(**state["progress"])
+        self.progress = TrainingProgress(**state["progress"])
         self.best_weights = state["best_weights"]
         self._start_stage()
         self.task.model.load_state_dict(state["model"])

@@ -9,23 +9,23 @@ from typing import Any, NamedTuple
 
 from nnopt.runner.errors import RunnerError, choose, import_extra
 from nnopt.runner.problems.tabular.cells import MISSING, decimal_mark, may_be_thousands
-from nnopt.runner.problems.tabular.layout import Layout, find_layout, folded, utf8_content
+from nnopt.runner.problems.tabular.layout import FileLayout, casefolded, find_layout, utf8_content
 
 _TOTAL = re.compile(r"\s*(grand total|totals?|sum|summe|gesamt)\s*:?\s*", re.IGNORECASE)
 
 
 class Table(NamedTuple):
     frame: Any
-    """A ``pandas.DataFrame``."""
+    """The cells, as a ``pandas.DataFrame``."""
     decimal_mark: str | None
-    """None if the file does not show it."""
+    """The decimal mark, or None if the file does not show it."""
     notes: Sequence[str] = ()
 
 
 def read_table(
     path: Path, expected: Collection[str], as_text: Collection[str] = (), is_for_training: bool = True
 ) -> Table:
-    """``expected`` are names that the header should have. The columns ``as_text`` are not read as numbers.
+    """Read a table whose header should have the ``expected`` names. The columns ``as_text`` are not read as numbers.
 
     For training, the expected name is the target's. For prediction, every row is kept.
     """
@@ -37,8 +37,8 @@ def read_table(
         mark = "."
     if mark is None:
         _refuse_unclear_dots(layout)
-    names, text_names = _names(layout), set(map(folded, as_text))
-    targets = set(map(folded, expected)) if is_for_training else set()  # NA may be one of its classes
+    names, text_names = _names(layout), set(map(casefolded, as_text))
+    targets = set(map(casefolded, expected)) if is_for_training else set()  # NA may be one of its classes
     # Blank lines stand in for the header and what is above it, so that an error gives the file's own line number.
     body = b"\n" * layout.header_lines + content.split(b"\n", layout.header_lines)[-1]
     try:
@@ -54,8 +54,8 @@ def read_table(
                 decimal="," if mark == "," and layout.delimiter != "," else ".",
                 skipinitialspace=True,
                 keep_default_na=False,
-                na_values={name: [""] if folded(name) in targets else MISSING for name in names},
-                dtype={name: object for name in names if folded(name) in text_names},
+                na_values={name: [""] if casefolded(name) in targets else MISSING for name in names},
+                dtype={name: object for name in names if casefolded(name) in text_names},
             )
     except (pandas.errors.ParserError, pandas.errors.ParserWarning) as error:
         raise RunnerError(
@@ -65,8 +65,11 @@ def read_table(
     return _without_other_rows(frame, mark) if is_for_training else Table(frame, mark)
 
 
-def _refuse_unclear_dots(layout: Layout) -> None:
-    """Semicolons suggest a country in which a dot marks thousands. So do integers beside such numbers."""
+def _refuse_unclear_dots(layout: FileLayout) -> None:
+    """Raise on a number such as 1.234 whose dot may mark thousands.
+
+    Semicolons suggest a country in which it does. So do integers beside such numbers.
+    """
     for name, cells in zip(layout.names, zip(*layout.sample)):
         unclear = next(filter(may_be_thousands, cells), None)
         if unclear and (any(cell.lstrip("-").isdigit() for cell in cells) or layout.delimiter == ";"):
@@ -76,14 +79,14 @@ def _refuse_unclear_dots(layout: Layout) -> None:
             )
 
 
-def _fault(error: Exception, layout: Layout) -> str:
+def _fault(error: Exception, layout: FileLayout) -> str:
     if isinstance(error, Warning):
         return f"the first row has {len(layout.sample[0])} cells"
     return str(error).strip().rpartition("error: ")[2]
 
 
-def _names(layout: Layout) -> list[str]:
-    """Each is there and is unique."""
+def _names(layout: FileLayout) -> list[str]:
+    """Return the columns' names, with a number for each that is missing or repeated."""
     names: dict[str, None] = {}
     for number, name in enumerate(layout.names, 1):
         name = name or f"unnamed {number}"
@@ -92,7 +95,7 @@ def _names(layout: Layout) -> list[str]:
 
 
 def _without_other_rows(frame: Any, mark: str | None) -> Table:
-    """Empty rows, a header that is repeated, and a last row of totals."""
+    """Return the table without empty rows, repeated headers, and a last row of totals."""
     frame, notes = frame.dropna(how="all"), []
     if all(dtype.kind == "O" for name, dtype in frame.dtypes.items() if not name.startswith("unnamed ")):
         is_header = (frame == frame.columns.to_numpy()).mean(axis=1) > 0.5
@@ -106,8 +109,8 @@ def _without_other_rows(frame: Any, mark: str | None) -> Table:
 
 
 def find_column(typed: str, names: Sequence[str], flag: str) -> str:
-    """Letter case and spaces do not count, unless they alone tell two columns apart."""
-    matches = [name for name in names if folded(name) == folded(typed)]
+    """Return the column that the user means. Letter case and spaces count only if they alone tell two columns apart."""
+    matches = [name for name in names if casefolded(name) == casefolded(typed)]
     if any(name.startswith(f"{match} (column ") for name in names for match in matches):
         raise RunnerError(f"two columns are named {typed!r}; rename one of them")
     if typed in names:
