@@ -211,7 +211,7 @@ class Objective:
         return -loss
 
     def begin_trials(self, loss: float) -> None:
-        """A trial with this very loss has not moved, and does not count."""
+        """A search starts from this loss. A trial with the very same loss has not moved, and does not count."""
         self._loss_before_trials = loss
         self._has_finite_trial, self._domain_error = False, None
 
@@ -220,7 +220,7 @@ class Objective:
         return bool(self.ranks.totals([self._domain_error is not None])[0])
 
     def raise_if_no_trial_succeeded(self) -> None:
-        """After a search that found no step."""
+        """After a search that found no step, raise the closure's domain error if no trial had a finite loss."""
         if self._has_finite_trial:
             return
         with self.ranks.agreeing():

@@ -10,6 +10,8 @@ from nnopt.core.records import Record
 from nnopt.least_squares import chooser
 from nnopt.least_squares.jacobian.blocks import Block, Origin, Part
 from nnopt.least_squares.jacobian.interface import Jacobian, Structure
+from nnopt.least_squares.solvers.interface import Assembler, Solution, Solver
+from nnopt.least_squares.solvers.plan import SolvePlan
 from nnopt.least_squares.step.interface import StepStrategy
 from tests.methods import fit, mse, network, same, variable
 
@@ -56,6 +58,67 @@ def test_a_sketch_takes_a_new_kind_of_jacobian(monkeypatch):
     assert mse(model)() < mse(network())() / 5 and "effective_dimension" in optimizer.stats
 
 
+class DiagonalJacobian(DenseJacobian):
+    """Each residual depends on one weight of its own."""
+
+    def diagonal(self):
+        return self.products().rmatvec(torch.ones(self.graph.least_rows))
+
+
+class DiagonalSolver(Solver):
+    def __init__(self, diagonal, residual):
+        super().__init__(diagonal * residual, None, 1)
+        self._squares = diagonal.square()
+
+    def factor(self, shift):
+        return Solution(-self.gradient / (self._squares + shift))
+
+    def shortest_step(self, cutoff):
+        return self.factor(0.0)
+
+    def effective_parameters(self, shift):
+        return (self._squares / (self._squares + shift)).sum().item()
+
+    def _image_square(self, step):
+        return self._squares.dot(step.square()).item()
+
+    def _column_squares(self):
+        return self._squares
+
+
+class DiagonalAssembler(Assembler):
+    name, needs_rows = "diagonal", False
+
+    @classmethod
+    def suits(cls, request, size):
+        return size.kinds == {DiagonalJacobian}
+
+    @classmethod
+    def plan(cls, request, size):
+        return SolvePlan(request.dtype, memory=8 * request.weights, cost=request.weights)
+
+    def add(self, jacobian, plan):
+        self._solver = DiagonalSolver(jacobian.diagonal(), jacobian.products().residual)
+
+    def finish(self, plan, completion):
+        return self._solver
+
+
+@pytest.mark.parametrize("size", [5, 100_000])
+def test_a_structure_brings_its_own_solver(size, monkeypatch):
+    monkeypatch.setattr(chooser, "JACOBIANS", (DiagonalJacobian,))
+    monkeypatch.setattr(chooser, "SOLVERS", (DiagonalAssembler, *chooser.SOLVERS))
+    x, y = (
+        torch.zeros(size, dtype=torch.float64, requires_grad=True),
+        1 + torch.rand(size, dtype=torch.float64),
+    )
+    optimizer = nnopt.LevenbergMarquardt([x])
+    for _ in range(15):
+        optimizer.step(lambda: x.exp() - y)
+        assert optimizer.stats["solve_size"] == 1
+    same(x.detach(), y.log())
+
+
 @dataclass
 class Radius(Record):
     key = "radius"
@@ -66,9 +129,7 @@ class Radius(Record):
 class Dogleg(StepStrategy):
     """Nocedal and Wright, Numerical Optimization, section 4.1."""
 
-    def proposals(
-        self,
-    ):
+    def proposals(self):
         objective, solver = self._objective, self._solver
         newton, gradient = solver.factor(objective.eps * solver.trace), solver.gradient
         cauchy = -gradient * gradient.dot(gradient) / solver.curvature_along(gradient)

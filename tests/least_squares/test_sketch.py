@@ -52,6 +52,33 @@ def test_a_sketched_step_is_near_the_dense_one(name):
     assert 1e-6 < (step - expected).norm() / expected.norm() < 0.25
 
 
+def test_a_wide_layers_step_is_right_without_its_smallest_columns():
+    """Its 40,000 columns are too many for the Gram matrix. With a bucket for each row, nothing else is approximate."""
+    x = torch.randn(200, 200, dtype=torch.float64) * 0.8 ** torch.arange(200)
+    y, w = (
+        torch.randn(200, 1, dtype=torch.float64),
+        torch.zeros(200, 200, dtype=torch.float64).requires_grad_(),
+    )
+    mixing = torch.randn(200, 1, dtype=torch.float64)
+    step = plain_step([w], lambda: x @ w @ mixing - y, damping=1.0, solver="sketch")[0]
+    j = torch.kron(x, mixing.T.contiguous())
+    expected = j.T @ torch.linalg.solve(j @ j.T + torch.eye(200), y[:, 0])
+    assert (step - expected).norm() < 1e-6 * expected.norm()
+
+
+def test_where_no_dense_solve_fits_conjugate_gradients_end_the_run():
+    x, y = torch.randn(2000, 40, dtype=torch.float64), torch.randn(2000, 40, dtype=torch.float64)
+    x *= 0.5 ** torch.arange(40).clamp_max(3)
+    w = torch.zeros(40, 40, dtype=torch.float64, requires_grad=True)
+    optimizer, history = nnopt.LevenbergMarquardt([w], memory_budget=2**24), []
+    outcome = nnopt.minimize(
+        optimizer, lambda: x @ w - y, 100, lambda _: history.append(dict(optimizer.stats))
+    )
+    assert outcome.status in ("stalled", "converged")
+    assert history[0]["solve_size"] > 0 and history[-1]["cg_iterations"] > 0
+    torch.testing.assert_close(w.detach(), torch.linalg.lstsq(x, y).solution, rtol=0, atol=1e-6)
+
+
 def test_the_effective_dimension_is_that_of_the_dense_matrix():
     a = torch.randn(1000, 100, dtype=torch.float64) * 0.8 ** torch.arange(100) / 1000**0.5
     x = torch.ones(100, dtype=torch.float64, requires_grad=True)

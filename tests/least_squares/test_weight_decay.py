@@ -34,11 +34,28 @@ def test_a_linear_model_ends_at_the_fixed_point_of_the_evidence(solver, shape, r
     assert outcome.status in ("stalled", "converged")
     alpha = optimizer.stats["weight_decay"] / 2 * (len(x) if reduction == "mean" else 1)
     same(w.detach(), torch.linalg.solve(x.T @ x + alpha * torch.eye(len(w)), x.T @ y), 1e-5)
-    values = torch.linalg.svdvals(x).square()
-    gamma, rough = (values / (values + alpha)).sum().item(), solver in ("sketch", "cg")
-    assert optimizer.stats["effective_parameters"] == pytest.approx(gamma, rel=0.4 if rough else 1e-3)
+    gamma = optimizer.stats["effective_parameters"]
     wanted = gamma * (x @ w - y).square().sum() / ((len(x) - gamma) * w.square().sum())
-    assert alpha == pytest.approx(wanted.item(), rel=0.7 if rough else 0.06)
+    assert alpha == pytest.approx(wanted.item(), rel=0.06)
+    if solver not in ("sketch", "cg"):  # their estimates of γ have the next test
+        assert gamma == pytest.approx(effective_parameters(x, alpha), rel=1e-3)
+
+
+def effective_parameters(x, alpha):
+    values = torch.linalg.svdvals(x).square()
+    return (values / (values + alpha)).sum().item()
+
+
+@pytest.mark.parametrize(("solver", "columns", "fall"), [("sketch", 300, 0.93), ("cg", 500, 0.997)])
+def test_random_probes_give_the_effective_parameters_to_a_tenth(solver, columns, fall):
+    x = torch.randn(1000, columns).double() * fall ** torch.arange(columns)
+    y, w = x.sum(1) + 0.1 * torch.randn(len(x)), torch.zeros(columns).double().requires_grad_()
+    optimizer, ratios = nnopt.LevenbergMarquardt([w], weight_decay="auto", solver=solver), []
+    for _ in range(16):
+        optimizer.step(lambda: x @ w - y)
+        stats = optimizer.stats
+        ratios.append(stats["effective_parameters"] / effective_parameters(x, stats["weight_decay"]))
+    assert sum(ratios[-4:]) / 4 == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize("seed", range(6))

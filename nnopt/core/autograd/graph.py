@@ -6,7 +6,7 @@ Where `READABLE` is False, callers treat a graph as opaque.
 import re
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
 from functools import cache
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -173,14 +173,15 @@ def leaves_below(root: Any, seen: set[Any]) -> Iterator[Tensor]:
     """The leaf tensors below a node, apart from those below the nodes in ``seen``, to which it adds."""
     for node in traverse([root], children, seen):
         if kind(node) == "AccumulateGrad":
-            yield cast(Any, node).variable
+            yield node.variable
 
 
 def reaches(tensor: Tensor, leaf_ids: Collection[int]) -> bool:
     """Whether the tensor may depend on one of these leaves. Reentrant checkpointing hides its own."""
     if tensor.grad_fn is None:
         return id(tensor) in leaf_ids
-    for node in traverse([tensor.grad_fn], children):
+    root: Any = tensor.grad_fn
+    for node in traverse([root], children):
         name = kind(node)
         if name == REENTRANT_CHECKPOINT or (name == "AccumulateGrad" and id(node.variable) in leaf_ids):
             return True

@@ -48,6 +48,7 @@ class ModelBuilder:
         kind, self._plan = choices.solver_for(self._request, Size())
         self._assembler = kind(self._setting, self._plan)
         self._rows = self._chunks = 0
+        self._is_empty = True
         self._kinds: frozenset[type[Jacobian]] = frozenset()
         self._widths: dict[int, int] = {}
         self._used: set[int] = set()
@@ -108,6 +109,7 @@ class ModelBuilder:
         else:
             self._without_rows.update(jacobian.graph.parameters)
         self._assembler.add(jacobian, self._plan)
+        self._is_empty = False
 
     def _choose_again(self) -> None:
         size = Size(self._rows, sum(self._widths.values()), self._chunks, self._kinds)
@@ -117,7 +119,7 @@ class ModelBuilder:
         """Rows that have been summed up cannot go to another solver. Then only the next model gets that solver."""
         if type(self._assembler) is offer.kind:
             self._plan = offer.plan
-        elif self._assembler.holds_all_rows:
+        elif self._assembler.holds_all_rows or self._is_empty:
             held = self._assembler.blocks
             self._plan, self._assembler = offer.plan, offer.kind(self._setting, offer.plan)
             self._assembler.adopt(held, offer.plan)
