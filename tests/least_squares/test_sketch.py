@@ -75,7 +75,8 @@ def test_where_no_dense_solve_fits_conjugate_gradients_end_the_run():
         optimizer, lambda: x @ w - y, 100, lambda _: history.append(dict(optimizer.stats))
     )
     assert outcome.status in ("stalled", "converged")
-    assert history[0]["solve_size"] > 0 and history[-1]["cg_iterations"] > 0
+    last_move = [stats for stats in history if stats["iterations"]][-1]
+    assert history[0]["solve_size"] > 0 and last_move["cg_iterations"] > 0
     torch.testing.assert_close(w.detach(), torch.linalg.lstsq(x, y).solution, rtol=0, atol=1e-6)
 
 
