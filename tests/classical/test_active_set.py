@@ -146,3 +146,10 @@ def test_the_shortest_feasible_vector_is_that_of_nonnegative_least_squares():
         residual = stacked @ scipy.optimize.nnls(stacked, last)[0] - last
         found = shortest_feasible(torch.tensor(rows), torch.tensor(bounds), equalities=0, slack=0.0)
         same(found.vector, torch.tensor(-residual[:-1] / residual[-1]))
+
+
+def test_a_search_goes_beyond_the_whole_step_up_to_the_constraint_that_blocks_it():
+    """The first step is one unit long, and the loss is linear all the way to the bound."""
+    x = variable(0.0)
+    nnopt.ActiveSet([x], [[-1.0]], [-7.0]).step(lambda: -x.sum())
+    assert x.item() == pytest.approx(7)

@@ -122,3 +122,10 @@ def test_newton_leaves_a_saddle_along_the_lowest_eigenvector():
     values = torch.tensor([-3.0, -1.0, 1.0, 2.0], dtype=torch.float64)
     nnopt.Newton([x]).step(lambda: (values * (x @ vectors).square()).sum() / 2)
     assert (x @ vectors).abs().tolist() == pytest.approx([1, 0, 0, 0], abs=1e-9)
+
+
+@pytest.mark.parametrize("slope", [1e-3, -1e-3])
+def test_newton_leaves_a_saddle_on_the_side_to_which_the_loss_slopes_down(slope):
+    x = variable(0.0, 0.0)
+    nnopt.Newton([x], tolerance_grad=0.01).step(lambda: (x[1] ** 2 - x[0] ** 2) / 2 + slope * x[0])
+    assert x.tolist() == pytest.approx([-1 if slope > 0 else 1, 0], abs=1e-9)

@@ -53,3 +53,19 @@ def test_a_search_that_starts_too_short_interpolates_to_the_minimiser_of_a_cubic
     """The derivative is (t − 1)(t + 3). A step at least doubles, so from 0.6 it first overshoots to 1.2."""
     seen = trials(StrongWolfe(c2=0.1), lambda t: t**3 / 3 + t**2 - 3 * t, expected[0])
     assert seen == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize(("size", "length"), [(1.0, 1.0), (1e5, 500.0)])
+def test_a_blind_first_trial_is_one_unit_long_or_a_thousandth_of_the_weights(size, length):
+    x, seen = variable(3 * size, 4 * size), []
+    nnopt.BFGS([x]).step(lambda: seen.append(x.detach().clone()) or x.square().sum())
+    assert (seen[1] - seen[0]).tolist() == pytest.approx([-0.6 * length, -0.8 * length])
+
+
+def test_a_search_that_max_eval_cut_off_resumes_at_a_quarter_of_its_shortest_trial():
+    """Each step has room for one trial, and φ(t) = t²/2 − t is below φ(0) only up to t = 2."""
+    t, seen = variable(0.0), []
+    optimizer = nnopt.BFGS([t], lr=64, max_eval=2, line_search_fn="armijo")
+    for _ in range(4):
+        optimizer.step(lambda: seen.append(t.item()) or (t * t / 2 - t).sum())
+    assert [step for step in seen if step] == pytest.approx([64, 16, 4, 1])

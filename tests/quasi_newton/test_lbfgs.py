@@ -1,6 +1,7 @@
 import statistics
 
 import pytest
+import scipy.optimize
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -171,3 +172,23 @@ def test_plain_steps_within_bounds_are_the_two_metric_projection():
         optimizer.step(lambda: (a @ x - b).square().sum() / 2)
         same(x.detach(), next(reference))
     assert events == {"uphill", "reaches a bound", "stays at a bound"}
+
+
+def test_a_tiny_curvature_is_kept_unless_it_is_what_cancellation_left():
+    """Both pairs have 0 < sᵀy < eps·‖s‖‖y‖. The first product is exact, and the second hangs on a last digit."""
+    history = CurvatureHistory(capacity=2)
+    kept = history.add(torch.tensor([1.0, 0.0]), torch.tensor([1e-10, 1.0]))
+    assert kept is not None and kept.gamma == pytest.approx(1e-10, rel=1e-6, abs=0)
+    assert history.add(torch.tensor([1.0, 1.0]), torch.tensor([1.0, 2.0**-23 - 1])) is None
+
+
+@pytest.mark.parametrize("bounds", [(-100, 100), (-100, None)], ids=["closed", "open"])
+def test_the_first_trial_within_bounds_is_scipys(bounds):
+    """L-BFGS-B tries the whole gradient step in a closed box, and a step of length 1 in an open one."""
+    x, ours, theirs = variable(3.0, 4.0), [], []
+    optimizer = nnopt.LBFGS([x], max_iter=1, bounds=bounds)
+    optimizer.step(lambda: ours.append(x.tolist()) or x.square().sum())
+    scipy.optimize.fmin_l_bfgs_b(
+        lambda x: theirs.append(x.tolist()) or (x @ x, 2 * x), [3.0, 4.0], bounds=[bounds] * 2
+    )
+    assert ours[1] == pytest.approx(theirs[1])
