@@ -29,7 +29,7 @@ from nnopt.least_squares.solvers.qr import QRAssembler
 from nnopt.least_squares.solvers.residual import ResidualAssembler
 from nnopt.least_squares.solvers.sketch import SketchAssembler
 from nnopt.least_squares.solvers.sketch_size import Sketching
-from nnopt.least_squares.step.damped import DampedStrategy
+from nnopt.least_squares.step.damped import DampedStrategy, is_new_problem
 from nnopt.least_squares.step.interface import StepStrategy
 from nnopt.least_squares.step.line_search import LineSearchStrategy
 from nnopt.least_squares.step.sketched import SketchedStrategy
@@ -47,7 +47,7 @@ SOLVERS: tuple[type[Assembler], ...] = (
 """``solver="auto"`` takes the cheapest that suits the problem and fits in the budget. The last always does."""
 
 STRATEGIES: tuple[type[StepStrategy], ...] = (SketchedStrategy, DampedStrategy)
-"""An iteration of Levenberg-Marquardt takes the first that applies. The last applies to every model."""
+"""Levenberg-Marquardt takes the first that applies, and that ``strategy`` allows. The last takes every model."""
 
 # With fewer weights or residuals than this, an exact solve is quick enough.
 _LEAST_SKETCHED = 1500
@@ -59,6 +59,10 @@ _LEAST_SHARE_LEFT = 1e-16  # a step leaves at least this share of the loss, whic
 
 def solver_option(name: str, value: Any) -> str:
     return one_of("auto", *(kind.name for kind in SOLVERS))(name, value)
+
+
+def strategy_option(name: str, value: Any) -> str:
+    return one_of("auto", *dict.fromkeys(kind.name for kind in STRATEGIES))(name, value)
 
 
 def jacobians_of(loss: Loss, flat: FlatView, first_number: int = 0) -> Iterator[Jacobian]:
@@ -84,7 +88,7 @@ class Chooser:
     # Before a model is built
 
     def setting(self, objective: ResidualObjective) -> Setting:
-        """What the next model's solver is given. Conjugate gradients get few iterations while they are on trial."""
+        """What the next model's solver is given. Conjugate gradients get few iterations beside a sketch."""
         options = self._options
         if self._choice.kind != SKETCH:
             options = options | {"max_cg_iter": min(options["max_cg_iter"], self._choice.cg_iterations)}
@@ -114,31 +118,42 @@ class Chooser:
         least_sketched = self._least_sketched if self._has_trust_region else None
         return _best_offer(SOLVERS, request, size, self._choice.kind, least_sketched)
 
+    def solver_without_rows(self, request: Request) -> Offer:
+        """The solver for a loss that is a penalty alone."""
+        return CGAssembler.offer(request, Size())
+
     @property
     def _least_sketched(self) -> int:
         return _LEAST_SKETCHED_BATCH if self.linearization.is_on_minibatches else _LEAST_SKETCHED
 
     # Once it is built
 
-    def keeps(self, model: GaussNewtonModel) -> bool:
+    def review(self, model: GaussNewtonModel) -> bool:
         """Take note of a new model. False means that another solver would now be chosen, so it is built again."""
         last, least = self.linearization, self._least_sketched
         was_large = not 0 < last.rows < least  # the choice went by the last model's size, or by a guess
         last.rows, last.width = model.residuals, model.width
+        is_optional = self._choice.kind != SKETCH and self._options["solver"] != CGAssembler.name
+        if is_optional and isinstance(model.solver, CGSolver) and not model.solver.has_products:
+            self._choice.give_up_on_cg()
+            return False
         if self._options["solver"] != "auto" or not self.is_provisional(model):
             return True
-        if isinstance(model.solver, CGSolver) and not model.solver.has_products:
-            self.step_failed()
-            return False
         return not (was_large and 0 < model.residuals < least)
 
     def is_provisional(self, model: GaussNewtonModel) -> bool:
         """Whether the model only stands in for J, so that its failure must not end a run."""
         is_on_trial = self._choice.kind == MATRIX_FREE and isinstance(model.solver, CGSolver)
-        return model.is_approximate or is_on_trial
+        return is_on_trial or (model.is_approximate and self._choice.can_check)
 
     def strategy_for(self, objective: ResidualObjective, point: ModelPoint) -> StepStrategy:
-        kind = next(kind for kind in self._strategies if kind.applies(point.curvature, self._options))
+        wanted = self._options.get("strategy", "auto")
+        kind = next(
+            kind
+            for kind in self._strategies
+            if (wanted in ("auto", kind.name) or kind is self._strategies[-1])
+            and kind.applies(point.curvature, self._options)
+        )
         return kind(objective, point, self._options, self._records)
 
     # After an iteration
@@ -151,15 +166,15 @@ class Chooser:
         if self._choice.kind != SKETCH:
             self._choice.change_to(SKETCH)
 
-    def step_gained(self, progress: float, chunks: int) -> None:
-        """A provisional model's step has removed the share ``progress`` of a loss that came in so many chunks."""
+    def step_gained(self, progress: float, is_chunked: bool) -> None:
+        """A provisional model's step has removed the share ``progress`` of the loss."""
         solution, self._accepted = self._accepted, None
         assert solution is not None
         solution.note_progress(progress)
         gain = -math.log(max(1 - progress, _LEAST_SHARE_LEFT))
         if self._choice.kind == MATRIX_FREE:
             self._choice.note_matrix_free(gain, solution.passes, self._options["max_cg_iter"])
-        elif self._options["solver"] == "auto" and chunks == 1:  # CG would hold the graphs of all chunks
+        elif self._options["solver"] == "auto" and not is_chunked:  # CG would hold the graphs of all chunks
             self._choice.note_sketch(gain, solution.passes, solution.looks_unsuited)
 
     def step_failed(self) -> None:
@@ -173,6 +188,8 @@ class Chooser:
             self._choice.change_to(CHECK)
 
     def note_new_loss(self, point: Point) -> None:
+        if is_new_problem(self._records):
+            self._choice.forget()
         for kind in self._strategies:
             kind.note_new_loss(self._records, point)
 
@@ -187,7 +204,7 @@ def _best_offer(
     matrix_free = CGAssembler.offer(request, size)
     exact_kinds = [kind for kind in kinds if not kind.is_approximate]
     if stage == CHECK:
-        if _cheapest(exact_kinds, request, request.last_size).plan.cost > _MOST_CHECK_COST:
+        if _cheapest(exact_kinds, request, _expected_size(request, size)).plan.cost > _MOST_CHECK_COST:
             return matrix_free
     elif least_sketched is not None:
         expected = _expected_size(request, size)

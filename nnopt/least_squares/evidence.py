@@ -29,10 +29,8 @@ _FIRST_SHARE = (
 # On a network's first plateau the data look like noise, and the decay that suits noise would keep it there. So α does
 # not rise until the loss has fallen to a share of what the first iteration left, or the wait has been long.
 _SHARE_OFF_PLATEAU, _LONGEST_WAIT = 0.95, 40
-_SETTLED_FIT = 1e-7  # a relative change of ‖r‖² that is too slight even for a plateau
 # α falls only a part of the way. Weights that a passing low value lets grow would then hold it low.
-_FALL_POWER, _MOST_FALL = 0.125, 10
-_MOST_SHIFTS = 3
+_FALL_POWER = 0.125
 _SETTLED = 0.02  # a smaller relative change is not made, so that a run can end
 _LEAST_FREEDOM = 0.01  # m − γ stays above this share of m, since an estimate of γ may exceed m
 
@@ -46,6 +44,7 @@ class EvidenceLinearizer(Linearizer):
     def with_adapted_loss(self, point: ModelPoint, stopping: StoppingRule) -> ModelPoint:
         adapted = _with_adapted_decay(point, self.objective.decay)
         stopping.progress.least_loss += adapted.loss - point.loss
+        stopping.progress.last_loss = adapted.loss
         return adapted
 
     def asks_to_repeat(self, start: Point, outcome: Point | Status, stopping: StoppingRule) -> bool:
@@ -53,7 +52,10 @@ class EvidenceLinearizer(Linearizer):
         if super().asks_to_repeat(start, outcome, stopping):
             return True
         evidence = self.objective.decay.evidence
-        if evidence.is_waiting and (isinstance(outcome, Status) or not outcome.is_significant):
+        has_ended = (
+            isinstance(outcome, Status) or not outcome.is_significant or stopping.is_slight(start, outcome)
+        )
+        if evidence.is_waiting and has_ended:
             evidence.is_waiting = False
             return True
         return False
@@ -80,12 +82,8 @@ def _effective_parameters(solver: Solver) -> float | None:
     """γ, or None if it cannot be found. A shift at the level of rounding keeps it defined where there is no decay."""
     if not 0 < solver.trace < math.inf:
         return None
-    shift = torch.finfo(solver.gradient.dtype).eps * solver.trace
-    for _ in range(_MOST_SHIFTS):
-        if (parameters := solver.effective_parameters(shift)) is not None:
-            return max(parameters, 0.0)
-        shift *= 100
-    return None
+    parameters = solver.effective_parameters(torch.finfo(solver.gradient.dtype).eps * solver.trace)
+    return None if parameters is None else max(parameters, 0.0)
 
 
 def _update(
@@ -109,7 +107,7 @@ def _update(
     elif wanted > (1 + _SETTLED) * evidence.decay and not evidence.is_waiting:
         evidence.decay = wanted
     elif wanted < (1 - _SETTLED) * evidence.decay:
-        evidence.decay *= max((wanted / evidence.decay) ** _FALL_POWER, 1 / _MOST_FALL)
+        evidence.decay *= (wanted / evidence.decay) ** _FALL_POWER
 
 
 def _note_fit(evidence: Evidence, tally: Tally) -> None:
@@ -117,8 +115,6 @@ def _note_fit(evidence: Evidence, tally: Tally) -> None:
     square = tally.residual_square
     if evidence.updates <= 2:
         evidence.plateau_square = square
-    has_settled = math.isclose(square, evidence.last_square, rel_tol=_SETTLED_FIT)
     is_off_plateau = square < _SHARE_OFF_PLATEAU * evidence.plateau_square
-    if has_settled or is_off_plateau or tally.labels or evidence.updates >= _LONGEST_WAIT:
+    if is_off_plateau or tally.labels or evidence.updates >= _LONGEST_WAIT:
         evidence.is_waiting = False
-    evidence.last_square = square

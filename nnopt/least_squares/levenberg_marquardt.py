@@ -31,6 +31,7 @@ from nnopt.core.objective import Objective
 from nnopt.core.options import Check, checked, flag, integer, one_of, optional, options_of, positive
 from nnopt.core.warning import warn_user
 from nnopt.least_squares.base import LeastSquaresMethod
+from nnopt.least_squares.chooser import strategy_option
 from nnopt.least_squares.evidence import EvidenceLinearizer
 from nnopt.least_squares.linearizer import Linearizer
 from nnopt.least_squares.loss.objective import ResidualObjective
@@ -66,6 +67,7 @@ class LevenbergMarquardt(LeastSquaresMethod):
         geodesic: whether steps are bent.
         solver: ``"auto"`` chooses the quickest. ``"normal"`` and ``"qr"`` solve in parameter space, ``"residual"``
             in residual space, ``"sketch"`` with random combinations of the rows, and ``"cg"`` without a matrix.
+        strategy: how a step is found. ``"damped"`` is Marquardt's way, and ``"auto"`` chooses in each iteration.
         memory_budget: the bytes that a solve may take.
         max_cg_iter: the most iterations of a matrix-free solve.
 
@@ -78,6 +80,7 @@ class LevenbergMarquardt(LeastSquaresMethod):
         "damping": positive,
         "scaling": one_of("auto", "identity", "jacobian"),
         "geodesic": flag,
+        "strategy": strategy_option,
         "weight_decay": decay_option,
         "history_size": optional(integer(1)),
         "line_search_fn": search_option,
@@ -101,6 +104,7 @@ class LevenbergMarquardt(LeastSquaresMethod):
         scaling: str = "auto",
         geodesic: bool = True,
         solver: str = "auto",
+        strategy: str = "auto",
         memory_budget: float = DEFAULT_BUDGET,
         max_cg_iter: int = 100,
         weight_decay: float | str = 0,

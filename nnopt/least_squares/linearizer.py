@@ -33,8 +33,7 @@ class Linearizer(CurvatureEvaluator):
     def __init__(self, objective: ResidualObjective, chooser: Chooser, stats: dict[str, float]) -> None:
         super().__init__(objective)
         self._chooser, self._stats, self._record = chooser, stats, chooser.linearization
-        self._is_audited = self._is_provisional = False
-        self._chunks = 0
+        self._is_audited = self._is_provisional = self._is_chunked = False
 
     def examine(self, x: Tensor) -> ModelPoint:
         objective, record = self.objective, self._record
@@ -55,8 +54,8 @@ class Linearizer(CurvatureEvaluator):
         model = builder.finish(
             x, objective.decay.diagonal if isinstance(objective, DecayedObjective) else None
         )
-        self._is_provisional, self._chunks = self._chooser.is_provisional(model), model.chunks
-        if not self._chooser.keeps(model) and (objective.remaining > 1 or not model.is_approximate):
+        self._is_provisional, self._is_chunked = self._chooser.is_provisional(model), model.is_chunked
+        if not self._chooser.review(model) and (objective.remaining > 1 or not model.is_approximate):
             del model, builder
             return self.examine(x)
         if is_hooked and not self._is_audited and objective.remaining > 1:
@@ -78,7 +77,7 @@ class Linearizer(CurvatureEvaluator):
             self._chooser.step_failed()
             return True
         progress = (start.loss - outcome.loss) / abs(start.loss) if start.loss else 0.0
-        self._chooser.step_gained(progress, self._chunks)
+        self._chooser.step_gained(progress, self._is_chunked)
         return False
 
     def _from_accepted_trial(self, x: Tensor) -> tuple[ModelBuilder, float] | None:

@@ -36,7 +36,6 @@ class Evidence(Record):
     updates: int = 0
     plateau_square: float = 0.0
     """‖r‖² after the first iteration."""
-    last_square: float = 0.0
 
 
 class WeightDecay:

@@ -129,6 +129,8 @@ class Radius(Record):
 class Dogleg(StepStrategy):
     """Nocedal and Wright, Numerical Optimization, section 4.1."""
 
+    name = "dogleg"
+
     def proposals(self):
         objective, solver = self._objective, self._solver
         newton, gradient = solver.factor(objective.eps * solver.trace), solver.gradient
@@ -159,9 +161,9 @@ class Dogleg(StepStrategy):
 
 @pytest.mark.parametrize("solver", ["normal", "qr", "residual"])
 def test_the_loop_takes_a_dogleg_step(solver, monkeypatch):
-    monkeypatch.setattr(chooser, "STRATEGIES", (Dogleg,))
+    monkeypatch.setattr(chooser, "STRATEGIES", (Dogleg, *chooser.STRATEGIES))
     x = variable(-1.2, 1.0)
-    optimizer = nnopt.LevenbergMarquardt([x], solver=solver)
+    optimizer = nnopt.LevenbergMarquardt([x], solver=solver, strategy="dogleg")
     nnopt.minimize(optimizer, lambda: torch.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]]), 60)
     same(x.detach(), torch.ones(2, dtype=torch.float64))
     assert "gain_ratio" not in optimizer.stats  # which only Marquardt's strategy reports

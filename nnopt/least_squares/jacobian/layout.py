@@ -19,7 +19,9 @@ _COUPLED = (
 
 
 class Layout:
-    """The paths of a term's parameters. Its elements are seen as samples, each with the same number of columns.
+    """The paths of a term's parameters. The term is seen as samples, each with the same number of columns.
+
+    A column is one output of each sample, and so stands for some rows of J.
 
     A weight is a parameter, under its index, or a tensor that is computed from parameters, under a later index.
 

@@ -34,7 +34,7 @@ class Division(NamedTuple):
     uses: Uses
     """The uses of those parameters for which the samples are independent."""
     deltas: dict[Edge, Tensor]
-    """The gradients that a test left. With one element to a sample, their seed is the term's scale."""
+    """Δ as `_tested` found it. If each sample is one element, that is J's own Δ, which saves a backward pass."""
 
 
 def layer_gradients(term: Term, seeds: Tensor, uses: Uses) -> dict[Edge, Tensor]:

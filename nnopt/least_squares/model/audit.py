@@ -1,7 +1,7 @@
 """Check a model against the gradient that the user's hooks make.
 
-The Jacobian's rows pass through the hooks below a term, and miss those above it. That is right for a hook that only
-looks, or masks. A graph does not show which kind it has, but the gradient does.
+The Jacobian's rows pass through the hooks between a term and the weights, and miss those between it and the loss. That
+is right for a hook that only looks, or masks. A graph does not show which kind it has, but the gradient does.
 """
 
 import math
@@ -13,7 +13,7 @@ from nnopt.core.refusal import Refusal
 from nnopt.least_squares.loss.objective import ResidualObjective
 from nnopt.least_squares.solvers.interface import Solver
 
-_ALLOWED_SHARE = 0.02  # of the gradient; a model under autocast rounds the two ways of finding it differently
+_ALLOWED_SHARE = 0.02  # under autocast, the two ways of finding the gradient may differ by this share
 
 
 def refuse_distorting_hooks(objective: ResidualObjective, x: Tensor, solver: Solver) -> None:

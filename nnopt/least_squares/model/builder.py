@@ -32,6 +32,8 @@ class Choices(Protocol):
 
     def solver_for(self, request: Request, size: Size) -> Offer: ...
 
+    def solver_without_rows(self, request: Request) -> Offer: ...
+
 
 class ModelBuilder:
     """Builds one model. The size of J is known only at the end, so the solver is chosen again after each term.
@@ -130,10 +132,12 @@ class ModelBuilder:
         """The model of the mean loss of all ranks. x is where the closure ran, and ``decay`` the weight decay."""
         flat, ranks = self._flat, self._objective.ranks
         if self._assembler.holds_all_rows and not self._assembler.blocks:  # the loss is a penalty alone
-            self._follow(self._choices.solver_for(self._request._replace(solver="cg"), Size()))
+            self._follow(self._choices.solver_without_rows(self._request))
         in_use = [index in self._used for index in range(len(flat.sizes))]
         own = [self._rows, self._penalty is not None, not self._plan.keeps_rows, sum(self._widths.values())]
-        residuals, ranks_with_penalty, ranks_without_rows, widths, *users = ranks.totals([*own, *in_use])
+        residuals, ranks_with_penalty, ranks_without_rows, widths, ranks_with_chunks, *users = ranks.totals(
+            [*own, self._chunks != 1, *in_use]
+        )
         used = frozenset(index for index, count in enumerate(users) if count)
         weights = sum(flat.sizes[index] for index in used)
         mask = flat.mask([count > 0 for count in users])
@@ -163,7 +167,7 @@ class ModelBuilder:
             width=math.ceil(widths / ranks.count),
             term_shapes=self._term_shapes,
             outer_scales=self._outer_scales,
-            chunks=self._chunks,
+            is_chunked=bool(ranks_with_chunks),
             tally=None if self._tally is None else self._tally.of_all(ranks),
         )
 

@@ -32,12 +32,12 @@ class GaussNewtonModel:
     obstacles: Mapping[int, str]
     """For each parameter that took the general path, the operation that is the cause."""
     width: int
-    """The numbers that one row of J holds."""
+    """The numbers that are stored for one row of J. As a layer's factors, they are fewer than the weights."""
     term_shapes: Sequence[torch.Size]
     outer_scales: Mapping[int, Tensor]
-    """By their terms' numbers, the scales of squares under a function such as a root, which vary with the point."""
-    chunks: int
-    """The number of losses that the closure handed over."""
+    """The scale of each term under a function of the whole loss, such as the root of an RMSE, by its number."""
+    is_chunked: bool
+    """Whether the closure handed over its loss in several chunks, on any rank."""
     tally: Tally | None
     """The counts from which the evidence chooses the weight decay, if it does."""
 
@@ -54,7 +54,7 @@ class Linearization(Record):
     needs_precision: bool = False
     """Whether the damping is too small for the normal equations in the parameters' dtype."""
     unfuses: bool = False
-    """Whether the closure has a fused recurrent layer."""
+    """Whether fused kernels are turned off, because the closure has a recurrent layer whose products they hide."""
     rows: int = 0
     width: int = 0
     """The last Jacobian's rows, and the numbers that each held."""

@@ -32,6 +32,7 @@ def is_new_problem(records: Records) -> bool:
 
 
 class DampedStrategy(StepStrategy):
+    name = "damped"
     _search: DampingSearch
     _scaling: Shift
     """The search for λ that is under way, and its D."""

@@ -35,13 +35,14 @@ class Damping(Record):
     last: float | None = None
     """The λ of the last accepted step."""
     floor: float = 0.0
+    """The least λ at which a search starts. It keeps a step from fitting one minibatch too closely."""
     record_loss: float | None = None
     """The last loss on a new batch that was clearly below those before it."""
     has_ended: bool = True
     """Whether the last loss was minimised as far as it goes. Then nothing carries over to a new one."""
 
     def start_of_search(self, first: float, is_new_batch: bool) -> float:
-        """The floor guards only the first iteration on a batch in full: a second shows that a close fit is wanted."""
+        """The first λ to try, which is at least the floor. Each further iteration on one batch lowers that floor."""
         if not is_new_batch:
             self.floor /= _DECREASE
         return max(first if self.next is None else self.next, self.floor)

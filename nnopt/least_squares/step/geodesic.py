@@ -42,7 +42,7 @@ class _Trial:
             self.step = point.box.clipped(point.x, step.masked_fill(point.is_bound, 0))
             x = point.box.moved(point.x, point.masked(self.step.to(point.x.dtype)))
         # One graph can wait until it is needed. The graphs of chunks must not pile up.
-        self._is_read = point.curvature.chunks != 1
+        self._is_read = point.curvature.is_chunked
         self.x, self.loss = objective.run(x, self._read) if self._is_read else objective.run_and_keep(x)
 
     def _read(self, loss: Loss) -> None:

@@ -7,7 +7,7 @@ extends that class, and is listed in `chooser`.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -42,6 +42,9 @@ class StepStrategy(ABC):
         status: why there is no step, once the proposals have run out.
         stats: its numbers about the accepted step.
     """
+
+    name: ClassVar[str]
+    """The value of the option ``strategy`` that asks for it."""
 
     @classmethod
     def applies(cls, model: GaussNewtonModel, options: Group) -> bool:

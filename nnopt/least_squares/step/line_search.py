@@ -23,6 +23,8 @@ _LEAST_DAMPINGS = (0, 1, 10, 100, 1000)  # in units of that rounding, tried unti
 
 
 class LineSearchStrategy(SearchingStrategy):
+    name = "line_search"
+
     @classmethod
     def note_new_loss(cls, records: Records, point: Point) -> None:
         records[Retreat].reset()
@@ -64,7 +66,7 @@ class LineSearchStrategy(SearchingStrategy):
         columns: Shift = solver.trace
         if (diagonal := solver.cheap_diagonal) is not None:
             columns = torch.where(diagonal > 0, diagonal, solver.trace)
-        rounding = point.curvature.residuals * torch.finfo(point.x.dtype).eps ** 2
+        rounding = max(point.curvature.residuals, 1) * torch.finfo(point.x.dtype).eps ** 2
         damping = float(self._options["damping"]) + rounding * columns
         for _ in range(_MOST_BOUNDED_DAMPINGS):
             if (found := step_in_box(box, point, damping)) is not None:
