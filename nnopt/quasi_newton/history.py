@@ -12,9 +12,8 @@ from nnopt.core.point import Point
 from nnopt.core.records import Record
 from nnopt.quasi_newton.pairs import curvature_pair
 
-_BLOCK_ELEMENTS = (
-    2**23
-)  # memory comes in blocks of this size, so that a short run of a large model takes little memory
+# Memory comes in blocks of this size, so that a short run of a large model takes little of it.
+_BLOCK_ELEMENTS = 2**23
 _LEAST_BLOCK_ROWS, _MOST_BLOCK_ROWS = 4, 128  # few rows make many small products; more gain nothing
 _LARGE_BLOCK = 2**20  # from this many elements, a second core pays
 # If y is shorter than this share of ‖g‖, the difference of two products with gradients cancels.

@@ -22,7 +22,6 @@ from nnopt.least_squares.step.interface import Proposal
 
 _MOST_ROUNDS = 8  # by then a new Jacobian gains more than another order
 _LONGEST_CORRECTION = 0.4  # beyond this share of the straight step, the expansion does not converge
-_LEAST_GAIN = 0.3  # a round that makes up less than this share of the shortfall is the last
 
 
 class _Trial:
@@ -90,9 +89,7 @@ def geodesic_acceleration(
         if not 0 < model.solver.squared_length(correction, scaling) <= longest_square:
             break
         trial = _Trial(objective, point, straight + correction)
-        gain = best.loss - trial.loss
-        if gain > 0:
-            best = trial
-        if not gain >= _LEAST_GAIN * shortfall:
+        if not trial.loss < best.loss:
             break
+        best = trial
     return Point(best.x, best.loss)
