@@ -37,21 +37,19 @@ class DenseLM:
 
     def step(self, residuals, floor=0):
         r, j, before = residuals(self.x), jacobian(residuals, self.x), loss(residuals, self.x)
-        metric, damping, growth, lengths = self.metric(j, before), max(self.damping, floor), 2, []
+        metric, damping, growth = self.metric(j, before), max(self.damping, floor), 2
         while True:
             matrix = j.T @ j + damping * metric
             step = -self.lr * torch.linalg.solve(matrix, j.T @ r)
             predicted_decrease = before - (r + j @ step).square().sum().item() / 2
-            lengths.append(step.norm())
             if self.geodesic and self.lr == 1:
                 step = self.accelerated(residuals, j, matrix, metric, step, predicted_decrease)
             gain_ratio = (before - loss(residuals, self.x + step)) / predicted_decrease
             if gain_ratio >= 0:
                 break
             self.events.add("rejected")
-            if growth > 8 and lengths[-1] < lengths[-2] / 2:
-                self.events.add("growth capped")
-                growth = 8
+            if growth > 8:
+                self.events.add("rejected four times")
             damping, growth = damping * growth, 2 * growth
         self.x, self.stats = self.x + step, {"damping": damping, "gain_ratio": gain_ratio}
         if gain_ratio > 0.5:
@@ -91,7 +89,7 @@ class DenseLM:
                 step = velocity + bend
                 if loss(residuals, self.x + step) < loss(residuals, self.x):
                     self.events.add("bent again" if rounds else "bent")
-            if gain < 0.3 * missing:
+            else:
                 break
         return step
 
@@ -133,8 +131,9 @@ def test_straight_lm_steps_are_judged_by_the_decrease_that_the_linear_model_pred
     assert "rejected" in follow((1, 1, 1, 1), 8, damping=1e-4, scaling=scaling, **options)
 
 
-def test_the_damping_grows_by_at_most_eight_once_it_shortens_the_step():
-    assert "growth capped" in follow((4, 1.5, 1.5, -1), 8, damping=1e-4, scaling="identity", geodesic=False)
+def test_the_growth_of_the_damping_doubles_with_each_rejection():
+    events = follow((4, 1.5, 1.5, -1), 8, damping=1e-4, scaling="identity", geodesic=False)
+    assert "rejected four times" in events
 
 
 def test_a_parameter_near_zero_is_damped_by_at_most_a_thousand_times_its_column():
