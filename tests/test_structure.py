@@ -33,7 +33,7 @@ def only_reexports(tree):
         ("line_search", {"core"}),
         ("first_order", {"core"}),
         ("quasi_newton", {"core", "line_search"}),
-        ("least_squares", {"core", "line_search"}),
+        ("least_squares", {"core", "line_search", "quasi_newton"}),
         ("classical", {"core", "line_search"}),
     ],
 )

@@ -59,7 +59,7 @@ class LeastSquaresMethod(ClosureMethod):
 
     def _evaluator(self, objective: Objective) -> Linearizer:
         assert isinstance(objective, ResidualObjective)
-        self._chooser = Chooser(self._options, self._records, self._has_trust_region)
+        self._chooser = Chooser(objective, self._options, self._records, self._has_trust_region)
         return self._linearizer_class()(objective, self._chooser, self.stats)
 
     def _stopping_rule(self, objective: Objective) -> StoppingRule:

@@ -17,14 +17,18 @@ from nnopt.core.point import Point
 from nnopt.core.records import Records
 from nnopt.least_squares.jacobian.interface import Jacobian, TermGraph, term_graphs
 from nnopt.least_squares.jacobian.layerwise import LayerwiseJacobian
+from nnopt.least_squares.jacobian.mixed import MixedJacobian
+from nnopt.least_squares.jacobian.separable import SeparableJacobian
 from nnopt.least_squares.loss.objective import ResidualObjective
 from nnopt.least_squares.loss.terms import Loss
 from nnopt.least_squares.model.choice import CHECK, MATRIX_FREE, SKETCH, Choice
+from nnopt.least_squares.model.hybrid import DEAR_PASSES, Hybrid, Prices
 from nnopt.least_squares.model.model import GaussNewtonModel, Linearization, ModelPoint
 from nnopt.least_squares.solvers.cg import CGAssembler, CGSolver
 from nnopt.least_squares.solvers.interface import Assembler, Offer, Setting, Solution
 from nnopt.least_squares.solvers.normal import NormalAssembler
 from nnopt.least_squares.solvers.plan import Request, Size
+from nnopt.least_squares.solvers.preconditioner import PreconditionerAssembler, PreconditionerSolver
 from nnopt.least_squares.solvers.qr import QRAssembler
 from nnopt.least_squares.solvers.residual import ResidualAssembler
 from nnopt.least_squares.solvers.sketch import SketchAssembler
@@ -32,9 +36,10 @@ from nnopt.least_squares.solvers.sketch_size import Sketching
 from nnopt.least_squares.step.damped import DampedStrategy, is_new_problem
 from nnopt.least_squares.step.interface import StepStrategy
 from nnopt.least_squares.step.line_search import LineSearchStrategy
+from nnopt.least_squares.step.quasi_newton import QuasiNewtonStrategy
 from nnopt.least_squares.step.sketched import SketchedStrategy
 
-JACOBIANS: tuple[type[Jacobian], ...] = (LayerwiseJacobian,)
+JACOBIANS: tuple[type[Jacobian], ...] = (SeparableJacobian, MixedJacobian, LayerwiseJacobian)
 """A term gets the first that applies. The last applies to every term."""
 
 SOLVERS: tuple[type[Assembler], ...] = (
@@ -46,12 +51,13 @@ SOLVERS: tuple[type[Assembler], ...] = (
 )
 """``solver="auto"`` takes the cheapest that suits the problem and fits in the budget. The last always does."""
 
-STRATEGIES: tuple[type[StepStrategy], ...] = (SketchedStrategy, DampedStrategy)
+STRATEGIES: tuple[type[StepStrategy], ...] = (QuasiNewtonStrategy, SketchedStrategy, DampedStrategy)
 """Levenberg-Marquardt takes the first that applies, and that ``strategy`` allows. The last takes every model."""
 
 # With fewer weights or residuals than this, an exact solve is quick enough.
 _LEAST_SKETCHED = 1500
 _LEAST_SKETCHED_BATCH = 1000  # on minibatches, the exact step is itself only an estimate
+_LEAST_SKETCHED_COST = 4e9  # or its rows are so wide that it costs as much as one of that size
 # The dense solve that checks on a failed sketch may take this many multiplications, which is some seconds.
 _MOST_CHECK_COST = 2e11
 _LEAST_SHARE_LEFT = 1e-16  # a step leaves at least this share of the loss, which keeps its logarithm finite
@@ -79,11 +85,18 @@ class Chooser:
 
     jacobians_of = staticmethod(jacobians_of)
 
-    def __init__(self, options: Group, records: Records, has_trust_region: bool) -> None:
+    def __init__(
+        self, objective: ResidualObjective, options: Group, records: Records, has_trust_region: bool
+    ) -> None:
         self._options, self._records, self._has_trust_region = options, records, has_trust_region
         self._strategies = STRATEGIES if has_trust_region else (LineSearchStrategy,)
         self.linearization, self._choice = records[Linearization], records[Choice]
         self._accepted: Solution | None = None
+        self._prices: Prices | None = None
+        """They are known while quasi-Newton steps compete with LM's own."""
+        self._is_cheap = False
+        self._must_be_cheap = options.get("strategy") == QuasiNewtonStrategy.name
+        self._may_be_cheap = has_trust_region and QuasiNewtonStrategy.is_allowed(objective, options)
 
     # Before a model is built
 
@@ -110,13 +123,29 @@ class Chooser:
             ranks=objective.ranks.count,
             needs_precision=last.needs_precision or not options["damping"],
             buckets=self._records[Sketching].buckets,
-            last_size=Size(last.rows, last.width),
+            last_size=last.size,
         )
 
     def solver_for(self, request: Request, size: Size) -> Offer:
         """The solver for a Jacobian of this size. It raises if the one that the user named does not fit."""
         least_sketched = self._least_sketched if self._has_trust_region else None
-        return _best_offer(SOLVERS, request, size, self._choice.kind, least_sketched)
+        own = _best_offer(SOLVERS, request, size, self._choice.kind, least_sketched)
+        self._prices = None
+        if not self._may_be_cheap or self._choice.kind != SKETCH:
+            return own
+        expected = _expected_size(request, size)
+        if not expected.costs.backward:
+            return own
+        cheap, costs = PreconditionerAssembler.offer(request, expected), expected.costs
+        jacobian = costs.of_sketch(own.plan.buckets) if own.kind.is_approximate else costs.rows
+        prices = Prices(costs.backward, jacobian, own.plan.cost, cheap.plan.cost)
+        if self._must_be_cheap or (prices.is_dear and own.kind.needs_rows):
+            self._prices = prices
+        return cheap if self._prices and self._records[Hybrid].is_cheap else own
+
+    def weighs_costs(self, passes: int) -> bool:
+        """Whether to count the costs of a Jacobian whose rows take so many backward passes."""
+        return self._may_be_cheap and (passes > DEAR_PASSES or self._must_be_cheap)
 
     def solver_without_rows(self, request: Request) -> Offer:
         """The solver for a loss that is a penalty alone."""
@@ -132,7 +161,10 @@ class Chooser:
         """Take note of a new model. False means that another solver would now be chosen, so it is built again."""
         last, least = self.linearization, self._least_sketched
         was_large = not 0 < last.rows < least  # the choice went by the last model's size, or by a guess
-        last.rows, last.width = model.residuals, model.width
+        last.note_size(model.size)
+        self._is_cheap = isinstance(model.solver, PreconditionerSolver)
+        if self._is_cheap:
+            return True
         is_optional = self._choice.kind != SKETCH and self._options["solver"] != CGAssembler.name
         if is_optional and isinstance(model.solver, CGSolver) and not model.solver.has_products:
             self._choice.give_up_on_cg()
@@ -144,7 +176,8 @@ class Chooser:
     def is_provisional(self, model: GaussNewtonModel) -> bool:
         """Whether the model only stands in for J, so that its failure must not end a run."""
         is_on_trial = self._choice.kind == MATRIX_FREE and isinstance(model.solver, CGSolver)
-        return is_on_trial or (model.is_approximate and self._choice.can_check)
+        is_cheap = isinstance(model.solver, PreconditionerSolver)
+        return is_on_trial or is_cheap or (model.is_approximate and self._choice.can_check)
 
     def strategy_for(self, objective: ResidualObjective, point: ModelPoint) -> StepStrategy:
         wanted = self._options.get("strategy", "auto")
@@ -161,8 +194,11 @@ class Chooser:
     def step_accepted(self, solution: Solution) -> None:
         self._accepted = solution
 
-    def exact_step_ended(self) -> None:
+    def exact_step_ended(self, progress: float) -> None:
+        """A step from J itself has removed the share ``progress`` of the loss."""
         self._accepted = None
+        if self._prices:
+            self._records[Hybrid].note_own(_gain(progress), self._prices)
         if self._choice.kind != SKETCH:
             self._choice.change_to(SKETCH)
 
@@ -171,16 +207,25 @@ class Chooser:
         solution, self._accepted = self._accepted, None
         assert solution is not None
         solution.note_progress(progress)
-        gain = -math.log(max(1 - progress, _LEAST_SHARE_LEFT))
+        gain = _gain(progress)
+        if self._is_cheap:
+            if self._prices and not self._must_be_cheap:
+                self._records[Hybrid].note_round(gain, solution.passes, self._prices)
+            return
+        if self._prices:
+            self._records[Hybrid].note_own(gain, self._prices)
         if self._choice.kind == MATRIX_FREE:
             self._choice.note_matrix_free(gain, solution.passes, self._options["max_cg_iter"])
-        elif self._options["solver"] == "auto" and not is_chunked:  # CG would hold the graphs of all chunks
+        # CG would hold the graphs of all chunks. And where quasi-Newton steps compete, they stand in for it.
+        elif self._options["solver"] == "auto" and not is_chunked and not self._prices:
             self._choice.note_sketch(gain, solution.passes, solution.looks_unsuited)
 
     def step_failed(self) -> None:
-        """A provisional model has found no step. Conjugate gradients fall back on a sketch, and a sketch on J."""
+        """A provisional model has found no step. The cheaper ones fall back on a sketch, and a sketch on J."""
         self._accepted = None
-        if self._choice.kind == MATRIX_FREE:
+        if self._is_cheap:
+            self._records[Hybrid].note_failed_round()
+        elif self._choice.kind == MATRIX_FREE:
             self._choice.cg_rate = 0.0
             self._choice.change_to(SKETCH)
         else:
@@ -190,8 +235,14 @@ class Chooser:
     def note_new_loss(self, point: Point) -> None:
         if is_new_problem(self._records):
             self._choice.forget()
+            self._records[Hybrid].reset()
         for kind in self._strategies:
             kind.note_new_loss(self._records, point)
+
+
+def _gain(progress: float) -> float:
+    """The fall of log(loss)."""
+    return -math.log(max(1 - progress, _LEAST_SHARE_LEFT))
 
 
 @lru_cache(maxsize=256)  # the same few questions come in every iteration
@@ -209,8 +260,8 @@ def _best_offer(
     elif least_sketched is not None:
         expected = _expected_size(request, size)
         exact, best = _cheapest(exact_kinds, request, expected), _cheapest(kinds, request, expected)
-        is_large = min(expected.rows, request.weights) >= least_sketched or exact.plan.cost == math.inf
-        if is_large and best.kind.is_approximate:
+        has_many_rows = expected.rows >= least_sketched or exact.plan.cost > _LEAST_SKETCHED_COST
+        if request.weights >= least_sketched and has_many_rows and best.kind.is_approximate:
             return matrix_free if stage == MATRIX_FREE else best
     return _cheapest(exact_kinds, request, size)
 
@@ -239,4 +290,9 @@ def _expected_size(request: Request, size: Size) -> Size:
     last = request.last_size
     if request.ranks > 1:  # they must agree before any of them knows its rows
         return last if last.rows else Size(max(request.weights, _LEAST_SKETCHED))
-    return size._replace(rows=max(size.rows, last.rows), width=max(size.width, last.width))
+    return size._replace(
+        rows=max(size.rows, last.rows),
+        width=max(size.width, last.width),
+        terms=max(size.terms, last.terms),
+        costs=max(size.costs, last.costs),
+    )

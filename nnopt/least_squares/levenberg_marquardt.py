@@ -128,6 +128,7 @@ class LevenbergMarquardt(LeastSquaresMethod):
         objective = super()._begin(closure)
         if isinstance(objective, DecayedObjective):
             objective.decay = WeightDecay(self.param_groups, objective.flat, self._records[Evidence])
+            objective.chooses_decay = self._chooses_decay
         return objective
 
     def _linearizer_class(self) -> type[Linearizer]:

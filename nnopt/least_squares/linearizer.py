@@ -69,14 +69,15 @@ class Linearizer(CurvatureEvaluator):
 
     def asks_to_repeat(self, start: Point, outcome: Point | Status, stopping: StoppingRule) -> bool:
         """Only J itself may end a run. Where a provisional model's step would, it is taken again with another."""
+        decrease = start.loss - outcome.loss if isinstance(outcome, Point) else 0.0
+        progress = decrease / abs(start.loss) if start.loss else 0.0
         if not self._is_provisional:
-            self._chooser.exact_step_ended()
+            self._chooser.exact_step_ended(progress)
             return False
-        has_gained = isinstance(outcome, Point) and outcome.is_significant and outcome.loss < start.loss
+        has_gained = isinstance(outcome, Point) and outcome.is_significant and decrease > 0
         if isinstance(outcome, Status) or not has_gained or stopping.is_slight(start, outcome):
             self._chooser.step_failed()
             return True
-        progress = (start.loss - outcome.loss) / abs(start.loss) if start.loss else 0.0
         self._chooser.step_gained(progress, self._is_chunked)
         return False
 

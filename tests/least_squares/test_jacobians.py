@@ -17,7 +17,8 @@ import nnopt
 from nnopt.core.flat import FlatView
 from nnopt.core.memory import DEFAULT_BUDGET
 from nnopt.least_squares.chooser import jacobians_of
-from nnopt.least_squares.jacobian import blocks, layerwise, uses
+from nnopt.least_squares.jacobian import blocks, interface, layerwise
+from nnopt.least_squares.jacobian import convolution as patches
 from nnopt.least_squares.jacobian.sketch import RowSketch
 from tests.least_squares.support import SOLVERS, check_step, jacobian, plain_step, reference_step
 from tests.methods import same
@@ -174,7 +175,7 @@ MODELS = {
     "shared branch": (
         lambda: Net(lambda x, a, b: a(x).tanh() @ b(x[:4]).tanh().T, nn.Linear(3, 5), nn.Linear(3, 5)),
         ROWS,
-        "some",
+        "all",
     ),
     "centred": (lambda: two(lambda x, a, b: b(a(x) - 1e-8 * a(x).mean(0))), ROWS, "some"),
     "two rows swapped": (lambda: two(lambda x, a, b: b(swap_two_rows(a(x)))), (129, 3), "some"),
@@ -224,10 +225,10 @@ def test_a_sketch_is_the_dense_jacobian_times_its_own_hash(name, buckets):
         (term,) = jacobians_of((outputs,), flat)
         term.add_to_sketch(sketch, DEFAULT_BUDGET)
     same(sketch.gradient, dense.T @ outputs.flatten())
-    same(sketch.residual, sketch.residual_at([term.term.scale * term.term.residual]))
+    same(sketch.residual, sketch.residual_at([term.graph.term.scale * term.graph.term.residual]))
 
     change = (dense @ direction).view_as(outputs)
-    gradient = torch.autograd.grad(outputs, GradientEdge(*term.term.edge), change)[0]
+    gradient = torch.autograd.grad(outputs, GradientEdge(*term.graph.term.edge), change)[0]
     same(sketch.rows @ direction, sketch.residual_at([gradient]))
 
 
@@ -236,8 +237,8 @@ def test_a_sketch_is_the_dense_jacobian_times_its_own_hash(name, buckets):
 def test_small_tiles_and_a_tight_budget_change_nothing(name, solver, monkeypatch):
     for module in (blocks, layerwise):
         monkeypatch.setattr(module, "TILE_ELEMENTS", 16)
-    monkeypatch.setattr(uses, "_PATCH_ELEMENTS", 2000)
-    monkeypatch.setattr(layerwise, "_ROWS_SHARE", DEFAULT_BUDGET // (200 * 8))  # 200 numbers at a time
+    monkeypatch.setattr(patches, "_PATCH_ELEMENTS", 2000)
+    monkeypatch.setattr(interface, "_ROWS_SHARE", DEFAULT_BUDGET // (200 * 8))  # 200 numbers at a time
     model, x, _ = built(name)
     check_step(model.parameters(), lambda: model(x), target_loss, solver=solver)
 

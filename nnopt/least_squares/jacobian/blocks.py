@@ -1,6 +1,7 @@
 """Rows of a Jacobian, held as factors where a layer allows it, and the products that the solves need."""
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -63,6 +64,11 @@ class Origin(NamedTuple):
         scale = self.scale[self.place]
         gradient = term_gradients[self.term].reshape(self.scale.shape)[self.place]
         return (gradient / scale).masked_fill_(scale == 0, 0).T.flatten()
+
+
+def origin_of_elements(term: int, scale: Tensor, elements: slice | Tensor) -> Origin:
+    """The origin of the rows for these elements of the flattened term."""
+    return Origin(term, scale.reshape(-1, 1), (elements, slice(None)))
 
 
 class Block:
@@ -203,9 +209,18 @@ class Block:
         return kernel
 
 
-def stacked(blocks: Sequence[Block]) -> Block:
-    """The rows of all blocks as one."""
-    if len(blocks) == 1:
+def dense_block(
+    rows: Tensor, offsets: Sequence[int], residual: Tensor | None = None, origins: Sequence[Origin] = ()
+) -> Block:
+    """A matrix as a block. Its parameters' columns start at the offsets."""
+    parts = [Part(start, rows[None, :, start:stop]) for start, stop in pairwise(offsets) if stop > start]
+    residual = rows.new_zeros(len(rows)) if residual is None else residual.to(rows)
+    return Block(parts, residual[None], rows.shape[1], list(origins))
+
+
+def stacked(blocks: Sequence[Block], flatten: bool = False) -> Block:
+    """The rows of all blocks as one. It has a single column if there are several blocks, or with ``flatten``."""
+    if len(blocks) == 1 and not flatten:
         return blocks[0]
     residual = torch.cat([block.residual for block in blocks])
     found: dict[int, list[tuple[slice, Part]]] = {}

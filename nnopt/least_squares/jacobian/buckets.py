@@ -25,6 +25,11 @@ class BucketRange(NamedTuple):
     rows: Tensor
     """Their numbers, as (rounds, buckets). Row j·samples + n is that of pass j and sample n."""
 
+    def write_into(self, bucket_of_row: Tensor) -> None:
+        bucket_of_row[self.rows] = torch.arange(
+            self.buckets.start, self.buckets.stop, device=self.rows.device
+        )
+
 
 def bucket_ranges(
     order: Tensor, first_bucket: int, count: int, weights: Sequence["BucketSums"]
@@ -56,12 +61,12 @@ class BucketSums:
     def __init__(self, factors: Sequence[Factors], size: int, samples: int) -> None:
         self.size, self._samples = size, samples
         self.gradient = factors[0].delta.new_zeros(size)
-        self._convolutions = [each for each in factors if each.use.patches is not None]
+        self._multiplied = [each for each in factors if each.use.multiply is not None]
         self._vectors: list[_Side] = []
         self._products: dict[int, tuple[list[_Side], list[_Side]]] = {}  # by the width of the left factor
-        self.row_elements = size * len(self._convolutions)
+        self.row_elements = size * len(self._multiplied)
         for use, delta, inputs in factors:
-            if use.patches is not None:
+            if use.multiply is not None:
                 continue
             repeats = delta.shape[2]
             sides = [_Side(delta.reshape(-1, delta.shape[3]), repeats, True)]
@@ -73,20 +78,29 @@ class BucketSums:
                     found.append(side)
             self.row_elements += repeats * sum(side.matrix.shape[1] for side in sides)
 
-    def of(self, assigned: BucketRange, residuals: Tensor | None) -> Tensor:
-        """The sums, as (buckets, size). With the rows' residuals, it adds those rows' part to `gradient`."""
+    def of(
+        self, assigned: BucketRange, residuals: Tensor | None, multipliers: Tensor | None = None
+    ) -> Tensor:
+        """The sums, as (buckets, size), of the rows times their ``multipliers``.
+
+        With the rows' residuals, it adds those rows' part to `gradient`.
+        """
         rows, buckets = assigned.rows.flatten(), assigned.rows.shape[1]
         samples = rows % self._samples
         sums = []
         for lefts, rights in self._products.values():
             left, right = (_gathered(sides, rows, samples) for sides in (lefts, rights))
+            narrower = left if left.shape[2] < right.shape[2] else right
+            if multipliers is not None:
+                narrower.mul_(multipliers[:, None])
             by_bucket = [side.view(-1, buckets, side.shape[2]).transpose(0, 1) for side in (left, right)]
             sums.append(torch.bmm(by_bucket[0].mT, by_bucket[1]).flatten(1))
             if residuals is not None:
-                narrower = left if left.shape[2] < right.shape[2] else right
                 narrower.mul_(residuals[:, None])
                 self.gradient.view(left.shape[2], -1).addmm_(left.flatten(0, 1).T, right.flatten(0, 1))
         for dense in self._dense_rows(rows, samples):
+            if multipliers is not None:
+                dense = dense * multipliers[:, None]
             sums.append(dense.reshape(-1, buckets, self.size).sum(0))
             if residuals is not None:
                 self.gradient.addmv_(dense.T, residuals)
@@ -96,7 +110,7 @@ class BucketSums:
         if self._vectors:
             gathered = _gathered(self._vectors, rows, samples)
             yield gathered[0] if len(gathered) == 1 else gathered.sum(0)
-        for use, delta, inputs in self._convolutions:
+        for use, delta, inputs in self._multiplied:
             assert inputs is not None
             yield summed_products([Factors(use, delta.flatten(0, 1)[rows][None], inputs[samples])])[0]
 

@@ -14,11 +14,12 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from nnopt.core.autograd.derivatives import batched
-from nnopt.core.autograd.graph import Edge, consumers_below, kind, saved, shape_of, traverse
-from nnopt.least_squares.jacobian.layers import VIEWS
+from nnopt.core.autograd.graph import Edge, consumers_below, dtype_of, kind, saved, shape_of, traverse
+from nnopt.least_squares.jacobian.layers import under_views
+from nnopt.least_squares.jacobian.uses import from_pairs, real_pairs
 from nnopt.least_squares.loss.terms import Dependence
 
-_MATRIX_INPUTS = {"Addmm": (1, 2), "Mm": (0, 1), "Mv": (0, 1), "Bmm": (0, 1), "Convolution": (0, 1)}
+MATRIX_INPUTS = {"Addmm": (1, 2), "Mm": (0, 1), "Mv": (0, 1), "Bmm": (0, 1), "Convolution": (0, 1)}
 _BIAS_INPUT = {"Addmm": 0, "Convolution": 2}
 _BROADCASTING = {"Add", "Sub", "Mul", "Div"}
 # If a computed weight has more than this times the elements of its parameters, the general path is quicker.
@@ -36,8 +37,8 @@ def weight_graph(nodes: Iterable[Any], wanted: Collection[Any], dependence: Depe
                 continue
             below = [each for each in consumers_below(edge[0]) if dependence.is_live(each)]
             leaves = [each for each in below if dependence.index(each) is not None]
-            parameters = sum(leaf.variable.numel() for leaf in leaves)
-            if any(leaf in wanted for leaf in leaves) and _size(edge) <= _MOST_EXPANSION * parameters:
+            parameters = sum(real_size((leaf, 0)) for leaf in leaves)
+            if any(leaf in wanted for leaf in leaves) and real_size(edge) <= _MOST_EXPANSION * parameters:
                 found.update(below)
     return found
 
@@ -51,9 +52,7 @@ def _holding_data(nodes: Sequence[Any], dependence: Dependence) -> set[Any]:
         for child in inputs:
             consumers.setdefault(child, []).append(node)
         name = kind(node)
-        if name == "Embedding" or not all(
-            dependence.is_live(inputs[i]) for i in _MATRIX_INPUTS.get(name, ())
-        ):
+        if name == "Embedding" or not all(dependence.is_live(inputs[i]) for i in MATRIX_INPUTS.get(name, ())):
             first_layers.append(node)
     return set(traverse(first_layers, lambda node: consumers.get(node, ())))
 
@@ -61,15 +60,15 @@ def _holding_data(nodes: Sequence[Any], dependence: Dependence) -> set[Any]:
 def _weight_inputs(node: Any, data: Collection[Any], dependence: Dependence) -> Iterator[Edge]:
     """The inputs of a layer that look like computed weights, without their last views."""
     name = kind(node)
-    inputs = {i: _unviewed(edge) for i, edge in dependence.live_inputs(node) if edge[0] not in data}
-    if name in _MATRIX_INPUTS:
-        left, right = _MATRIX_INPUTS[name]
+    inputs = {i: under_views(edge) for i, edge in dependence.live_inputs(node) if edge[0] not in data}
+    if name in MATRIX_INPUTS:
+        left, right = MATRIX_INPUTS[name]
         has_own_weight = left in inputs and dependence.index(inputs[left][0]) is not None
         positions = [right if right in inputs and not has_own_weight else left]
         if name in _BIAS_INPUT:
             positions.append(_BIAS_INPUT[name])
     elif name in _BROADCASTING:
-        positions = [i for i, edge in inputs.items() if _size(edge) < _size((node, 0))]
+        positions = [i for i, edge in inputs.items() if real_size(edge) < real_size((node, 0))]
     else:
         positions = [0] if name == "Embedding" else []
     for position in positions:
@@ -77,24 +76,20 @@ def _weight_inputs(node: Any, data: Collection[Any], dependence: Dependence) -> 
             yield inputs[position]
 
 
-def _unviewed(edge: Edge) -> Edge:
-    while kind(edge[0]) in VIEWS:
-        edge = edge[0].next_functions[0]
-    return edge
-
-
-def _size(edge: Edge) -> int:
-    return math.prod(shape_of(edge))
+def real_size(edge: Edge) -> int:
+    """The real numbers in a tensor."""
+    return math.prod(shape_of(edge)) * (2 if dtype_of(edge).is_complex else 1)
 
 
 def pull_back(edges: Sequence[Edge], rows: Sequence[Tensor], params: Sequence[Tensor]) -> list[Tensor]:
     """Turn rows of the Jacobian by each computed weight, as (rows, elements), into rows by each parameter."""
-    sizes = [_size(edge) for edge in edges]
+    sizes = [real_size(edge) for edge in edges]
 
     def backward(row: Tensor) -> list[Tensor]:
         pairs: list[tuple[Edge, Tensor]] = []
         for edge, piece in zip(edges, row.split(sizes)):
-            seed = piece.view(shape_of(edge))
+            shape = shape_of(edge)
+            seed = from_pairs(piece.view(*shape, 2)) if dtype_of(edge).is_complex else piece.view(shape)
             pairs += (
                 _through_weight_norm(edge[0], seed)
                 if kind(edge[0]) == "WeightNormInterface"
@@ -103,7 +98,7 @@ def pull_back(edges: Sequence[Edge], rows: Sequence[Tensor], params: Sequence[Te
         outputs: list[Any] = [GradientEdge(*edge) for edge, _ in pairs]
         found = torch.autograd.grad(outputs, params, [seed for _, seed in pairs], True, allow_unused=True)
         return [
-            row.new_zeros(param.numel()) if grad is None else grad.flatten().to(row.dtype)
+            real_pairs(torch.zeros_like(param) if grad is None else grad).flatten().to(row.dtype)
             for grad, param in zip(found, params)
         ]
 

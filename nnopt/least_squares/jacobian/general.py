@@ -1,15 +1,14 @@
 """The columns of a term's Jacobian for the parameters that are off the layer-wise path."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from nnopt.core.autograd.derivatives import batch_width, batched
 from nnopt.core.flat import FlatView
+from nnopt.least_squares.jacobian.interface import TermGraph
 from nnopt.least_squares.jacobian.products import Products
-from nnopt.least_squares.loss.terms import Term
 
 _MOST_DENSE_ELEMENTS = 2**24  # if whole columns would be larger, the buckets are summed by backward passes
 
@@ -17,29 +16,30 @@ _MOST_DENSE_ELEMENTS = 2**24  # if whole columns would be larger, the buckets ar
 class GeneralRows:
     """Rows of J for some parameters, by plain backward passes. Each result has one piece for each parameter."""
 
-    def __init__(
-        self,
-        term: Term,
-        flat: FlatView,
-        indices: list[int],
-        nodes: Iterable[Any],
-        custom_nodes: Sequence[Any],
-    ) -> None:
+    def __init__(self, graph: TermGraph, indices: list[int]) -> None:
+        flat = graph.flat
         self._sizes = [flat.sizes[index] for index in indices]
         self.size = sum(self._sizes)
-        self._nodes = nodes
+        self._nodes = graph.consumers
         self.passes = 0
         """The backward passes that `bucket_sums` has taken."""
         if indices:
-            self._products = Products(term, FlatView([flat.params[index] for index in indices]), custom_nodes)
+            own = FlatView([flat.params[index] for index in indices])
+            self._products = Products(graph.term, own, graph.custom_nodes)
 
     def pieces(self, scale: Tensor, samples: slice | Tensor, columns: slice) -> Sequence[Tensor]:
         """These rows, as (columns, samples, weights)."""
         if not self.size:
             return ()
         indices = torch.arange(scale.numel(), device=scale.device).view(scale.shape)[samples, columns]
-        rows = self._products.rows(indices.T.flatten(), self._nodes)
-        return rows.unflatten(0, (columns.stop - columns.start, -1)).split(self._sizes, 2)
+        return self.of_elements(indices.T)
+
+    def of_elements(self, indices: Tensor) -> Sequence[Tensor]:
+        """The rows for these elements of the flattened term, in the shape of the indices."""
+        if not self.size:
+            return ()
+        rows = self._products.rows(indices.flatten(), self._nodes)
+        return rows.unflatten(0, indices.shape).split(self._sizes, -1)
 
     def gradients(self) -> Sequence[Tensor]:
         """Jᵀr, as one row."""

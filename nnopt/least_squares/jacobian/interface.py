@@ -5,18 +5,27 @@ A kind of Jacobian exploits one kind of structure in the model. It extends `Jaco
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 
 from nnopt.core.autograd import graph
-from nnopt.core.autograd.derivatives import refuse_reentrant
+from nnopt.core.autograd.derivatives import batch_width, batched, refuse_reentrant
 from nnopt.core.flat import FlatView
-from nnopt.least_squares.jacobian.blocks import Block
+from nnopt.least_squares.jacobian.blocks import Block, dense_block
+from nnopt.least_squares.jacobian.costs import Costs, pass_costs
+from nnopt.least_squares.jacobian.gram import tiles
 from nnopt.least_squares.jacobian.products import Products
-from nnopt.least_squares.jacobian.sketch import RowSketch
+from nnopt.least_squares.jacobian.sketch import RowSketch, random_signs
 from nnopt.least_squares.loss.reading import terms_of
 from nnopt.least_squares.loss.terms import Dependence, Loss, Term
+
+_ROWS_SHARE = 4  # rows that are being made may take this fraction of the budget; the rest is the solver's
+
+
+def most_elements(memory_budget: float, dtype: torch.dtype) -> int:
+    """The numbers that a Jacobian may hold while it makes rows."""
+    return int(memory_budget) // (_ROWS_SHARE * dtype.itemsize)
 
 
 class TermGraph:
@@ -66,10 +75,15 @@ class Structure(NamedTuple):
     """For each parameter, by its index, the numbers that a row of the `Block`s holds for it."""
     obstacles: Mapping[int, str]
     """For each parameter that takes the slow general path, the operation that is the cause."""
+    passes: int = 1
+    """The backward passes that all rows take."""
 
 
 class Jacobian(ABC):
-    """The Jacobian of one term. It computes nothing until a solver asks, and the parameters must not move till then."""
+    """The Jacobian of one term. It makes no rows until a solver asks, and the parameters must not move till then."""
+
+    name: ClassVar[str] = "other"
+    """Its share of the residuals is ``stats[name + "_residuals"]``."""
 
     @classmethod
     @abstractmethod
@@ -90,6 +104,23 @@ class Jacobian(ABC):
         """Add the rows to the sketch's buckets. A kind overrides this if it can sum rows without making them."""
         for block in self.blocks(self.graph.flat.dtype, memory_budget, streaming=True):
             sketch.add_block(block)
+
+    def costs(self) -> Costs:
+        alone, in_batch = pass_costs(self.graph.consumers)
+        rows = self.structure().passes * in_batch
+        return Costs(alone, rows, bucket=rows, sampled_row=in_batch)
+
+    def sample(self, count: int, generator: torch.Generator, memory_budget: float) -> Iterator[Block]:
+        """Up to ``count`` rows whose Gram matrix is JᵀJ on average, as cheaply as they can be had.
+
+        These are sums of all rows with random signs, at one backward pass each. Their residuals have no meaning.
+        """
+        graph, flat, products = self.graph, self.graph.flat, self.products()
+        size = len(products.residual)
+        for tile in tiles(count, batch_width(graph.consumers, flat.size + size)):
+            seeds = random_signs((tile.stop - tile.start, size), generator).to(products.residual) / count**0.5
+            rows = batched(lambda seed: [products.rmatvec(seed)], seeds)[0]
+            yield dense_block(rows, flat.offsets)
 
     def products(self) -> Block | Products:
         """The products with J and Jᵀ, for the matrix-free solver."""

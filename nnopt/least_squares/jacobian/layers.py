@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable, Collection
+from itertools import pairwise
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from nnopt.core.autograd.graph import (
@@ -18,15 +18,16 @@ from nnopt.core.autograd.graph import (
     saved,
     shape_of,
 )
-from nnopt.least_squares.jacobian.uses import Use
+from nnopt.least_squares.jacobian.convolution import convolution_use
+from nnopt.least_squares.jacobian.grouped import grouped_use
+from nnopt.least_squares.jacobian.uses import Use, from_pairs, real_pairs
 from nnopt.least_squares.loss.terms import RESHAPES, TRANSPOSES
 
 VIEWS = {*RESHAPES, *TRANSPOSES, "ToCopy"}
 """The operations that only rearrange a weight."""
 
-_LARGEST_ONE_HOT = (
-    2**24
-)  # an embedding is read as a product with a one-hot matrix, of up to this many elements
+# An embedding is read as a product with a one-hot matrix, of up to this many elements.
+_LARGEST_ONE_HOT = 2**24
 
 
 class UnknownUse(Exception):
@@ -42,16 +43,16 @@ def uses_of(weight: Edge, consumers: Consumers, inner: Collection[Any], weight_n
     while stack:
         edge, transposed = stack.pop()
         weight_nodes.add(edge[0])
-        if not consumers[edge[0]] or dtype_of(edge).is_complex:
+        if not consumers[edge[0]]:
             raise UnknownUse(kind(edge[0]))
         for consumer, position in consumers[edge[0]]:
             name = kind(consumer)
             if consumer.next_functions[position][1] != edge[1]:
                 continue  # it takes another output of that node
+            if consumer in inner:
+                continue
             if name in VIEWS:
                 stack.append(((consumer, 0), _is_transposed_after(consumer, edge, transposed)))
-            elif consumer in inner:
-                continue
             elif (
                 name in _RULES
                 and _only_first_output(consumer, consumers)
@@ -71,9 +72,30 @@ def _only_first_output(node: Any, consumers: Consumers) -> bool:
     return bool(consumers[node]) and all(each.next_functions[i][1] == 0 for each, i in consumers[node])
 
 
+def under_views(edge: Edge) -> Edge:
+    """The tensor of which this one is a view that the rules can follow. If there is none, this one itself."""
+    chain = [edge]
+    while kind(chain[-1][0]) in VIEWS:
+        chain.append(chain[-1][0].next_functions[0])
+    transposed = False
+    try:
+        for source, (view, _) in pairwise(reversed(chain)):
+            transposed = _is_transposed_after(view, source, transposed)
+    except UnknownUse:
+        return edge
+    return edge if transposed and _is_stack(edge) else chain[-1]
+
+
+def _is_stack(edge: Edge) -> bool:
+    """Whether the tensor holds several matrices."""
+    return math.prod(shape_of(edge)[:-2]) > 1
+
+
 def _is_transposed_after(view: Any, edge: Edge, transposed: bool) -> bool:
     """Whether the view holds the weight's elements as a transposed matrix, or else in their own order."""
     name = kind(view)
+    if name == "ToCopy" and dtype_of(edge).is_complex != dtype_of((view, 0)).is_complex:
+        raise UnknownUse(name)
     if name == "T":
         return transposed != (len(shape_of(edge)) == 2)
     shape = shape_of(edge)
@@ -90,17 +112,27 @@ def _is_transposed_after(view: Any, edge: Edge, transposed: bool) -> bool:
 
 
 def _broadcast(node: Any, position: int, factor: Any) -> Use | None:
-    """A weight that is broadcast over the leading dimensions of Z, and multiplied by a factor."""
-    shape, own = shape_of((node, 0)), shape_of(node.next_functions[position])
+    """A weight that is broadcast over the leading dimensions of Z, and perhaps others, and multiplied by a factor."""
+    weight = node.next_functions[position]
+    shape, own = shape_of((node, 0)), shape_of(weight)
     while own[:1] == (1,):
         own = own[1:]
-    if shape[len(shape) - len(own) :] != own or (isinstance(factor, Tensor) and factor.is_complex()):
-        return None
-    size = math.prod(own)
-    rows = math.prod(shape) // size
-    if not isinstance(factor, Tensor) and factor == 1 and shape == (rows, size):
+    row_shape = shape[len(shape) - len(own) :]
+    rows, size = math.prod(shape[: len(shape) - len(own)]), math.prod(own)
+    is_complex = dtype_of((node, 0)).is_complex
+    if not isinstance(factor, Tensor) and factor == 1 and shape == (rows, size) and not is_complex:
         return Use((node, 0), rows)
-    return Use((node, 0), rows, to_delta=lambda delta: (delta * factor).reshape(len(delta), rows, size))
+
+    def to_delta(delta: Tensor) -> Tensor:
+        if is_complex:
+            delta = from_pairs(delta) * (factor.conj() if isinstance(factor, Tensor) else factor.conjugate())
+            delta = delta if dtype_of(weight).is_complex else delta.real
+        else:
+            delta = delta * factor
+        by_row = delta.reshape(len(delta), rows, *row_shape).sum_to_size(len(delta), rows, *own)
+        return real_pairs(by_row).reshape(len(delta), rows, -1)
+
+    return Use((node, 0), rows, to_delta=to_delta)
 
 
 def _sum(node: Any, position: int, transposed: bool) -> Use | None:
@@ -136,20 +168,20 @@ def _linear(node: Any, position: int, transposed: bool) -> Use | None:
         return None
     on_right = position == 1 + has_bias
     other = saved(node, ("mat1" if has_bias else "self") if on_right else "mat2")
-    if other.layout is not torch.strided or other.is_complex():
+    if other.layout is not torch.strided:
         return None
-    other, to_delta = other.detach(), None
+    other, is_stack = other.detach(), _is_stack((node, 0))
+    if is_stack or other.is_complex():
+        return None if transposed and is_stack else grouped_use(node, other, on_right, transposed)
+    row_dim, to_delta = other.dim() - (2 if on_right else 1), None
     if other.dim() == 3:  # einsum makes a batch of one product
-        if len(other) != 1:
-            return None
         other, to_delta = other[0], _only_product
-    if on_right:
-        return Use((node, 0), len(other), other, to_delta, flipped=not transposed)
-    return Use((node, 0), other.shape[1], other.T, to_delta, flipped=transposed, by_columns=True)
+    inputs = other if on_right else other.T
+    return Use((node, 0), len(inputs), inputs, to_delta, flipped=on_right != transposed, row_dim=row_dim)
 
 
 def _only_product(deltas: Tensor) -> Tensor:
-    return deltas[:, 0]
+    return deltas[:, :, 0]
 
 
 def _matrix_times_vector(node: Any, position: int, transposed: bool) -> Use | None:
@@ -164,7 +196,9 @@ def _matrix_times_vector(node: Any, position: int, transposed: bool) -> Use | No
 
 def _embedding(node: Any, position: int, transposed: bool) -> Use | None:
     indices, words = saved(node, "indices").flatten(), shape_of(node.next_functions[0])[0]
-    if transposed or saved(node, "scale_grad_by_freq") or len(indices) * words > _LARGEST_ONE_HOT:
+    if transposed or saved(node, "scale_grad_by_freq") or dtype_of((node, 0)).is_complex:
+        return None
+    if len(indices) * words > _LARGEST_ONE_HOT:
         return None
     one_hot = indices.new_zeros(len(indices), words, dtype=dtype_of((node, 0)))
     one_hot.scatter_(1, indices.long()[:, None], 1)
@@ -175,40 +209,12 @@ def _embedding(node: Any, position: int, transposed: bool) -> Use | None:
     )
 
 
-def _convolution(node: Any, position: int, transposed: bool) -> Use | None:
-    rows = shape_of((node, 0))[0]
-    if transposed:
-        return None
-    if position == 2:
-        return Use((node, 0), rows, to_delta=lambda delta: delta.flatten(3).sum(3))
-    if position == 0 or saved(node, "transposed"):
-        return None
-    stride, padding, dilation, groups = (
-        saved(node, name) for name in ("stride", "padding", "dilation", "groups")
-    )
-    weight = torch.Size(shape_of(node.next_functions[1]))
-    kernel = weight[2:]
-
-    def patches(inputs: Tensor) -> Tensor:
-        windows = F.pad(inputs, [side for size in reversed(padding) for side in (size, size)])
-        for dim, (size, step, spacing) in enumerate(zip(kernel, stride, dilation), 2):
-            windows = windows.unfold(dim, (size - 1) * spacing + 1, step)[..., ::spacing]
-        positions, offsets = range(2, 2 + len(kernel)), range(2 + len(kernel), windows.dim())
-        return windows.permute(0, 1, *offsets, *positions).reshape(
-            len(inputs), groups, weight[1:].numel(), -1
-        )
-
-    if not len(stride) == len(padding) == len(dilation) == len(kernel):
-        stride, padding, dilation = (tuple(v) * (len(kernel) // len(v)) for v in (stride, padding, dilation))
-    return Use((node, 0), rows, saved(node, "input").detach(), patches=patches, kernel=kernel.numel())
-
-
 _RULES: dict[str, Callable[[Any, int, bool], Use | None]] = {
     "Addmm": _linear,
     "Mm": _linear,
     "Bmm": _linear,
     "Mv": _matrix_times_vector,
-    "Convolution": _convolution,
+    "Convolution": convolution_use,
     "Embedding": _embedding,
     "NativeLayerNorm": _layer_norm,
     "Add": _sum,

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -11,26 +10,30 @@ from torch import Tensor
 
 from nnopt.core.autograd.graph import Edge, shape_of
 from nnopt.least_squares.jacobian.blocks import TILE_ELEMENTS, Block, Origin, Part
-from nnopt.least_squares.jacobian.derived import pull_back
+from nnopt.least_squares.jacobian.costs import Costs, elementwise_cost, pass_costs
+from nnopt.least_squares.jacobian.factors import WeightFactors, factors_of, parts_of
 from nnopt.least_squares.jacobian.general import GeneralRows
 from nnopt.least_squares.jacobian.gram import tiles
-from nnopt.least_squares.jacobian.interface import Jacobian, Structure, TermGraph
-from nnopt.least_squares.jacobian.layerwise_sketch import add_layerwise
+from nnopt.least_squares.jacobian.interface import Jacobian, Structure, TermGraph, most_elements
+from nnopt.least_squares.jacobian.layerwise_sketch import SAMPLES_PER_BUCKET, add_layerwise
 from nnopt.least_squares.jacobian.layout import Layout
-from nnopt.least_squares.jacobian.samples import layer_gradients
-from nnopt.least_squares.jacobian.sketch import RowSketch
-from nnopt.least_squares.jacobian.uses import Factors, summed_products
+from nnopt.least_squares.jacobian.samples import FEW_WEIGHTS, layer_gradients
+from nnopt.least_squares.jacobian.sketch import RowSketch, random_signs
 
-_ROWS_SHARE = 4  # rows that are being made may take this fraction of the budget; the rest is the solver's
 _PASS_COPIES = 4  # a backward pass holds a few temporaries for each gradient that it returns
 
 
-def _most_elements(memory_budget: float, dtype: torch.dtype) -> int:
-    return int(memory_budget) // (_ROWS_SHARE * dtype.itemsize)
+def passes_that_fit(layout: Layout, term_elements: int, dtype: torch.dtype, memory_budget: float) -> int:
+    """The backward passes whose factors fit in the budget together."""
+    edges = {use.edge for own in layout.uses.values() for use in own}
+    elements = sum(math.prod(shape_of(edge)) for edge in edges) + term_elements
+    return most_elements(memory_budget, dtype) // (_PASS_COPIES * elements)
 
 
 class LayerwiseJacobian(Jacobian):
     """The Jacobian of any term, since the general path takes the parameters that no layer explains."""
+
+    name = "layerwise"
 
     @classmethod
     def of(cls, graph: TermGraph) -> "LayerwiseJacobian":
@@ -42,19 +45,57 @@ class LayerwiseJacobian(Jacobian):
 
     @cached_property
     def layout(self) -> Layout:
-        graph = self.graph
-        return Layout(self.term, self._flat, graph.parameters, graph.consumers, graph.dependence)
+        return Layout(self.graph)
 
     def structure(self) -> Structure:
-        return Structure(self.layout.rows, self.layout.widths, self.layout.obstacles)
+        layout = self.layout
+        passes = self._general_passes + (layout.columns if layout.uses else 0)
+        return Structure(layout.rows, layout.widths, layout.obstacles, passes)
+
+    @property
+    def _general_passes(self) -> int:
+        """One for each row, or two for each weight."""
+        return min(self.layout.rows, 2 * self.layout.general_weights)
+
+    @property
+    def is_mostly_general(self) -> bool:
+        return self.layout.general_weights > FEW_WEIGHTS or not self.layout.uses
+
+    def costs(self) -> Costs:
+        layout, (alone, in_batch) = self.layout, pass_costs(self.graph.consumers)
+        rows = self.structure().passes * in_batch
+        if self.is_mostly_general:
+            return Costs(alone, rows, bucket=in_batch, sampled_row=in_batch)
+        one_row = in_batch / max(layout.kept_samples, 1) + elementwise_cost(layout.summed_width)
+        return Costs(alone, rows, bucket=SAMPLES_PER_BUCKET * one_row, sampled_row=one_row)
+
+    def sample(self, count: int, generator: torch.Generator, memory_budget: float) -> Iterator[Block]:
+        """Each row is a sum with random signs over some columns of one sample, so one pass makes many."""
+        if self.is_mostly_general:
+            yield from super().sample(count, generator, memory_budget)
+            return
+        flat, layout, scale = self._flat, self.layout, self.by_sample()[0]
+        order = torch.randperm(layout.kept_samples, generator=generator, device="cpu").to(flat.device)
+        chosen = layout.kept_indices[order[:count]]
+        passes = min(count // len(chosen), layout.columns)
+        pass_of_column = torch.arange(layout.columns, device=flat.device) % passes
+        signs = random_signs(scale.shape, generator).to(scale) * (layout.kept_samples / len(chosen)) ** 0.5
+        general = [
+            piece.new_zeros(passes, *piece.shape[1:]).index_add_(
+                0, pass_of_column, piece * signs[chosen].T[..., None].to(piece)
+            )
+            for piece in self.general_rows().pieces(scale, chosen, slice(None))
+        ]
+        for tile in self.pass_tiles(passes, flat.dtype, memory_budget):
+            parts = parts_of(layout, self.signed_factors(signs, pass_of_column, tile, flat.dtype), chosen)
+            parts += [Part(flat.offsets[index], piece[tile]) for index, piece in zip(layout.general, general)]
+            yield Block(parts, parts[0].delta.new_zeros(parts[0].delta.shape[:2]), flat.size, [])
 
     def add_to_sketch(self, sketch: RowSketch, memory_budget: float) -> None:
         add_layerwise(sketch, self, memory_budget)
 
     def general_rows(self) -> GeneralRows:
-        return GeneralRows(
-            self.term, self._flat, self.layout.general, self.graph.consumers, self.graph.custom_nodes
-        )
+        return GeneralRows(self.graph, self.layout.general)
 
     def by_sample(self) -> tuple[Tensor, Tensor]:
         """The term's scale and residual, as (samples, columns)."""
@@ -63,34 +104,32 @@ class LayerwiseJacobian(Jacobian):
 
     def pass_tiles(self, passes: int, dtype: torch.dtype, memory_budget: float) -> list[slice]:
         """Ranges of backward passes whose factors fit in the budget together."""
-        edges = {use.edge for own in self.layout.uses.values() for use in own}
-        elements = sum(math.prod(shape_of(edge)) for edge in edges) + self.term.scale.numel()
-        return tiles(passes, _most_elements(memory_budget, dtype) // (_PASS_COPIES * elements))
+        return tiles(passes, passes_that_fit(self.layout, self.term.scale.numel(), dtype, memory_budget))
 
     def signed_factors(
         self, signs: Tensor, pass_of_column: Tensor, passes: slice, dtype: torch.dtype
-    ) -> dict[int, list[Factors]]:
+    ) -> WeightFactors:
         """The factors of each sample's sum of signed rows, over the columns of each of these passes."""
         layout = self.layout
         if not layout.uses:
             return {}
         if layout.columns == 1 and layout.tested_deltas:  # multiplying them costs less than another pass
-            return self._factors(layout.tested_deltas, dtype, signs)
+            return factors_of(layout, layout.tested_deltas, dtype, signs)
         picks = (
             pass_of_column == torch.arange(passes.start, passes.stop, device=pass_of_column.device)[:, None]
         )
         seeds = picks[:, None].to(signs) * (self.by_sample()[0] * signs)
-        return self._factors(layer_gradients(self.term, seeds, layout.uses), dtype)
+        return factors_of(layout, layer_gradients(self.term, seeds, layout.uses), dtype)
 
     def blocks(self, dtype: torch.dtype, memory_budget: float, streaming: bool) -> Iterator[Block]:
         """The rows, a range of the columns and of the samples at a time; in small blocks if ``streaming``."""
         flat, layout = self._flat, self.layout
-        most = _most_elements(memory_budget, dtype)
+        most = most_elements(memory_budget, dtype)
         scale, residual = self.by_sample()
         general = self.general_rows()
         for columns in self.pass_tiles(layout.columns, dtype, memory_budget):
             count = columns.stop - columns.start
-            factors = self._factors(self._deltas(scale, columns), dtype)
+            factors = self.factors(columns, dtype)
             slab_size = most // (count * general.size) if general.size else layout.samples
             tile_size = layout.samples
             if streaming and layout.summed_width:
@@ -99,13 +138,17 @@ class LayerwiseJacobian(Jacobian):
                 pieces = general.pieces(scale, layout.among_kept(slab.start, slab.stop), columns)
                 for tile in tiles(slab.stop - slab.start, tile_size):
                     samples = layout.among_kept(slab.start + tile.start, slab.start + tile.stop)
-                    parts = self._layer_parts(factors, samples)
+                    parts = parts_of(layout, factors, samples)
                     for index, piece in zip(layout.general, pieces):
                         parts.append(Part(flat.offsets[index], piece[:, tile].to(flat.device, dtype)))
                     origin = Origin(self.graph.number, scale, (samples, columns))
                     yield Block(
                         parts, residual[samples, columns].T.to(flat.device, dtype), flat.size, [origin]
                     )
+
+    def factors(self, columns: slice, dtype: torch.dtype) -> WeightFactors:
+        """The factors of the rows of these columns."""
+        return factors_of(self.layout, self._deltas(self.by_sample()[0], columns), dtype)
 
     def _deltas(self, scale: Tensor, columns: slice) -> dict[Edge, Tensor]:
         """Δ at each use, with one backward pass for each of these columns."""
@@ -117,62 +160,3 @@ class LayerwiseJacobian(Jacobian):
         picks = torch.eye(columns.stop - columns.start, dtype=scale.dtype, device=scale.device)
         picks = F.pad(picks, (columns.start, width - columns.stop))
         return layer_gradients(self.term, picks[:, None] * scale, layout.uses)
-
-    def _factors(
-        self, deltas: dict[Edge, Tensor], dtype: torch.dtype, signs: Tensor | None = None
-    ) -> dict[int, list[Factors]]:
-        device, samples = self._flat.device, self.layout.samples
-        shared: dict[Any, Tensor] = {}  # a weight and its bias have the same Δ
-        factors: dict[int, list[Factors]] = {index: [] for index in self.layout.uses}
-        for index, own in self.layout.uses.items():
-            for use in own:
-                key = use.edge, use.to_delta, use.by_columns, use.interleaved, use.places
-                if key not in shared:
-                    delta = use.rows_first(deltas[use.edge])
-                    if use.to_delta is not None:
-                        delta = use.to_delta(delta)
-                    shared[key] = use.by_sample(delta.to(device, dtype), samples, 1)
-                    if signs is not None:
-                        shared[key] = shared[key] * signs.to(device).view(-1, *[1] * (shared[key].dim() - 2))
-                inputs = None
-                if use.inputs is not None:
-                    inputs = use.by_sample(use.inputs.to(device, dtype), samples, 0)
-                factors[index].append(Factors(use, shared[key], inputs))
-        return factors
-
-    def _layer_parts(self, factors: dict[int, list[Factors]], samples: slice | Tensor) -> list[Part]:
-        parts, shared = [], dict[Tensor, Tensor]()
-        computed = {}
-        for index, own in factors.items():
-            if index in self.layout.computed:
-                computed[index] = summed_products([each.of_samples(samples) for each in own])
-                continue
-            start = self._flat.offsets[index]
-            if index in self.layout.factored:
-                use, delta, inputs = own[0]
-                if delta not in shared:
-                    shared[delta] = delta[:, samples, 0]
-                if inputs is not None:
-                    # It may be a parameter, or a buffer that is filled again.
-                    inputs = inputs[samples, 0].clone()
-                parts.append(Part(start, shared[delta], inputs, use.flipped))
-            else:
-                parts.append(Part(start, summed_products([each.of_samples(samples) for each in own])))
-        if computed:
-            grid = next(iter(computed.values())).shape[:2]
-            by_weight = {index: rows.flatten(0, 1) for index, rows in computed.items()}
-            for index, rows in self.by_parameter(by_weight).items():
-                parts.append(Part(self._flat.offsets[index], rows.unflatten(0, grid)))
-        return parts
-
-    def by_parameter(self, rows: dict[int, Tensor]) -> dict[int, Tensor]:
-        """Turn rows by the layout's weights, each as (rows, elements), into rows by the parameters."""
-        layout = self.layout
-        direct = {index: own for index, own in rows.items() if index not in layout.computed}
-        if not layout.computed:
-            return direct
-        params = [self._flat.params[index] for index in layout.derived]
-        derived = pull_back(
-            list(layout.computed.values()), [rows[index] for index in layout.computed], params
-        )
-        return direct | dict(zip(layout.derived, derived))

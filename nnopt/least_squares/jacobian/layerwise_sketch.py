@@ -8,14 +8,14 @@ from torch import Tensor
 
 from nnopt.least_squares.jacobian.blocks import Origin
 from nnopt.least_squares.jacobian.buckets import BucketSums
+from nnopt.least_squares.jacobian.factors import WeightFactors, by_parameter
 from nnopt.least_squares.jacobian.sketch import Hash, RowSketch
-from nnopt.least_squares.jacobian.uses import Factors
 
 if TYPE_CHECKING:
     from nnopt.least_squares.jacobian.layerwise import LayerwiseJacobian
 
 # The columns of a sample share a backward pass, and so a bucket, as long as each bucket still gets this many samples.
-_SAMPLES_PER_BUCKET = 8
+SAMPLES_PER_BUCKET = 8
 _COST_OF_ELEMENT = 200  # multiplications take as long as a backward pass spends on one element of a factor
 
 
@@ -24,10 +24,10 @@ def add_layerwise(sketch: RowSketch, jacobian: "LayerwiseJacobian", memory_budge
     if not layout.rows:
         return
     scale, residual = jacobian.by_sample()
-    kept = torch.arange(layout.samples, device=flat.device)[layout.among_kept(0, layout.kept_samples)]
+    kept = layout.kept_indices
     passes = layout.columns
     if layout.uses:
-        passes = min(passes, math.ceil(_SAMPLES_PER_BUCKET * len(sketch.rows) / len(kept)))
+        passes = min(passes, math.ceil(SAMPLES_PER_BUCKET * len(sketch.rows) / len(kept)))
     pass_of_column = torch.arange(layout.columns, device=flat.device) % passes
     signs = sketch.draw_signs(scale.shape).to(scale.device, scale.dtype)
     # Where rows share a pass, their residuals cannot be told apart, so the gradient takes a pass of its own.
@@ -55,7 +55,7 @@ def add_layerwise(sketch: RowSketch, jacobian: "LayerwiseJacobian", memory_budge
 def _add_layers(
     sketch: RowSketch,
     jacobian: "LayerwiseJacobian",
-    factors: dict[int, list[Factors]],
+    factors: WeightFactors,
     rows: Tensor,
     residuals: Tensor | None,
     buckets: Tensor,
@@ -66,15 +66,13 @@ def _add_layers(
     sketch.pass_cost += len(rows) * sum(_COST_OF_ELEMENT * weight.row_elements for weight in weights.values())
     first = next(iter(factors.values()), None)
     for assigned in sketch.assign(rows, first, list(weights.values())):
-        buckets[assigned.rows] = torch.arange(
-            assigned.buckets.start, assigned.buckets.stop, device=rows.device
-        )
+        assigned.write_into(buckets)
         own = None if residuals is None else residuals[assigned.rows.flatten()]
         sums = {index: weight.of(assigned, own) for index, weight in weights.items()}
-        sketch.add_columns(sketch.rows[assigned.buckets], jacobian.by_parameter(sums))
+        sketch.add_columns(sketch.rows[assigned.buckets], by_parameter(layout, sums))
     if residuals is not None:
         gradients = {index: weight.gradient[None] for index, weight in weights.items()}
-        sketch.add_columns(sketch.gradient[None], jacobian.by_parameter(gradients))
+        sketch.add_columns(sketch.gradient[None], by_parameter(layout, gradients))
 
 
 def _add_general(

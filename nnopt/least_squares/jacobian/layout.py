@@ -1,17 +1,17 @@
 """Decide, for one term, which path each parameter takes."""
 
-import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from nnopt.core.autograd import graph
-from nnopt.core.autograd.graph import Consumers, Edge, consumers_below, has_hooks, kind, outputs_of, shape_of
+from nnopt.core.autograd.graph import Edge, consumers_below, has_hooks, outputs_of
 from nnopt.core.flat import FlatView
-from nnopt.least_squares.jacobian.derived import weight_graph
-from nnopt.least_squares.jacobian.layers import VIEWS, UnknownUse, uses_of
-from nnopt.least_squares.jacobian.samples import FEW_WEIGHTS, Uses, divide
-from nnopt.least_squares.loss.terms import Dependence, Term
+from nnopt.least_squares.jacobian.derived import real_size, weight_graph
+from nnopt.least_squares.jacobian.interface import TermGraph
+from nnopt.least_squares.jacobian.layers import UnknownUse, uses_of
+from nnopt.least_squares.jacobian.samples import FEW_WEIGHTS, Divider, Uses, divide_into_samples
 
 _COUPLED = (
     "an operation that couples or regroups the samples, such as BatchNorm in training mode or a shared branch"
@@ -36,17 +36,17 @@ class Layout:
         tested_deltas: the gradients that a test of the samples left.
     """
 
-    def __init__(
-        self, term: Term, flat: FlatView, leaves: dict[int, Any], consumers: Consumers, dependence: Dependence
-    ) -> None:
+    def __init__(self, term_graph: TermGraph, divide: Divider = divide_into_samples) -> None:
+        term, flat, dependence = term_graph.term, term_graph.flat, term_graph.dependence
+        self.flat = flat
         self.sizes = list(flat.sizes)
         self.computed: dict[int, Edge] = {}
         self.obstacles: dict[int, str] = {}
-        self._consumers, self._dependence = consumers, dependence
+        self._consumers, self._dependence = term_graph.consumers, dependence
         self._weight_nodes: set[Any] = set()
         self._known: Uses = {}
 
-        leaves = {index: leaf for index, leaf in leaves.items() if flat.sizes[index]}
+        leaves = {index: leaf for index, leaf in term_graph.parameters.items() if flat.sizes[index]}
         for index, leaf in leaves.items():
             self._find_parameter(index, flat.params[index], leaf)
         sources = self._find_computed_weights(leaves) if graph.READABLE else {}
@@ -65,8 +65,8 @@ class Layout:
     def _find_parameter(self, index: int, param: Tensor, leaf: Any) -> None:
         if not graph.READABLE:
             self.obstacles[index] = "a version of torch whose graphs cannot be read"
-        elif param.is_complex() or has_hooks(param):
-            self.obstacles[index] = "a complex dtype" if param.is_complex() else "a gradient hook"
+        elif has_hooks(param):
+            self.obstacles[index] = "a gradient hook"
         else:
             self._find_uses(index, (leaf, 0), set())
 
@@ -92,14 +92,14 @@ class Layout:
         self._weight_nodes |= inner
         sources = {}
         for node in self._consumers:  # in an order that does not depend on addresses
-            if node not in inner or kind(node) in VIEWS:
+            if node not in inner:
                 continue
             if (own := self._dependence.index(node)) is not None:
                 self._known.pop(own, None)
                 self.obstacles.pop(own, None)
             for edge in outputs_of(node):
                 index = len(self.sizes)
-                self.sizes.append(math.prod(shape_of(edge)))
+                self.sizes.append(real_size(edge))
                 self._find_uses(index, edge, inner)
                 if index in self._known or index in self.obstacles:
                     self.computed[index] = edge
@@ -114,9 +114,7 @@ class Layout:
             if index not in self.uses:
                 self.obstacles |= dict.fromkeys(parameters, self.obstacles.get(index, _COUPLED))
                 derived -= parameters
-        self.derived = [
-            i for i in sorted(derived) if not (flat.params[i].is_complex() or has_hooks(flat.params[i]))
-        ]
+        self.derived = [index for index in sorted(derived) if not has_hooks(flat.params[index])]
         self.computed = {
             i: edge for i, edge in self.computed.items() if sources[i].intersection(self.derived)
         }
@@ -129,12 +127,21 @@ class Layout:
             if index in leaves
             and len(own) == 1
             and own[0].repeats(self.samples) == 1
-            and own[0].patches is None
+            and own[0].multiply is None
         }
 
     def among_kept(self, start: int, stop: int) -> slice | Tensor:
         """The samples with these places among those that the loss picks."""
         return slice(start, stop) if self._kept is None else self._kept[start:stop]
+
+    @property
+    def kept_indices(self) -> Tensor:
+        """The samples that the loss picks."""
+        return torch.arange(self.samples, device=self.flat.device)[self.among_kept(0, self.kept_samples)]
+
+    @property
+    def general_weights(self) -> int:
+        return sum(self.sizes[index] for index in self.general)
 
     @property
     def summed_width(self) -> int:

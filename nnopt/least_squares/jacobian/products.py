@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from nnopt.core.autograd.derivatives import matrix_rows, noting_lost_graphs
-from nnopt.core.flat import FlatView, irregular, norm
+from nnopt.core.flat import irregular, norm
 from nnopt.core.refusal import Refusal
 from nnopt.least_squares.loss.terms import Term
 
@@ -21,13 +21,28 @@ def gradients_of(
     return torch.autograd.grad([output], inputs, [seed], True, create_graph, allow_unused=True)
 
 
+class Vector(Protocol):
+    """What the derivatives are taken by, as one vector. That is a `FlatView`, or a tensor within the graph."""
+
+    @property
+    def params(self) -> Sequence[Any]: ...
+
+    sizes: list[int]
+    size: int
+    dtype: torch.dtype
+    device: torch.device
+    eps: float
+
+    def join(self, tensors: Sequence[Tensor | None]) -> Tensor: ...
+
+
 class Products:
-    """Products with J = scale ⊙ ∂z/∂x, for the parameters of a flat view. The parameters must not move.
+    """Products with J = scale ⊙ ∂z/∂x. The parameters must not move.
 
     ``owner`` is kept because the node of a custom autograd function lives only as long as a tensor above it.
     """
 
-    def __init__(self, term: Term, flat: FlatView, custom_nodes: Sequence[Any], owner: object = None) -> None:
+    def __init__(self, term: Term, flat: Vector, custom_nodes: Sequence[Any], owner: object = None) -> None:
         self._term, self._flat, self._custom_nodes, self._owner = term, flat, custom_nodes, owner
         self.residual = term.residual.flatten()
 

@@ -54,14 +54,14 @@ def is_rowwise(root: Any, weights: Collection[Any], samples: int, dependence: De
             if edge[0] in weights:
                 if position == _DATA_INPUT.get(name):
                     return False
-            elif dependence.is_live(edge[0]) and not _keeps_samples_apart(
+            elif dependence.is_live(edge[0]) and not keeps_samples_apart(
                 node, name, position, shape_of(edge), shape
             ):
                 return False
     return True
 
 
-def _keeps_samples_apart(node: Any, name: str, position: int, source: Shape, result: Shape) -> bool:
+def keeps_samples_apart(node: Any, name: str, position: int, source: Shape, result: Shape) -> bool:
     if name in _ELEMENTWISE:
         return len(source) == len(result) and source[:1] == result[:1]
     if name in ("Slice", "SliceBackward") and source == result:

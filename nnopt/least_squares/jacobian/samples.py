@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from nnopt.core.autograd.derivatives import batched
-from nnopt.core.autograd.graph import Edge, shape_of
+from nnopt.core.autograd.graph import Edge, dtype_of, shape_of
 from nnopt.core.flat import irregular
 from nnopt.least_squares.jacobian.products import gradients_of
 from nnopt.least_squares.jacobian.rowwise import is_rowwise
@@ -37,6 +37,10 @@ class Division(NamedTuple):
     """Δ as `_tested` found it. If each sample is one element, that is J's own Δ, which saves a backward pass."""
 
 
+Divider = Callable[[Term, Uses, Sequence[int], Collection[Any], Dependence], Division]
+"""Divides a term, given the uses and the sizes of its weights, and the nodes that hold or compute them."""
+
+
 def layer_gradients(term: Term, seeds: Tensor, uses: Uses) -> dict[Edge, Tensor]:
     """The gradient at each use for each seed."""
     edges = list(dict.fromkeys(use.edge for own in uses.values() for use in own))
@@ -44,12 +48,15 @@ def layer_gradients(term: Term, seeds: Tensor, uses: Uses) -> dict[Edge, Tensor]
 
     def backward(seed: Tensor) -> list[Tensor]:
         found = gradients_of(term, seed, inputs)
-        return [seed.new_zeros(shape_of(edge)) if g is None else g for g, edge in zip(found, edges)]
+        return [
+            seed.new_zeros(shape_of(edge), dtype=dtype_of(edge)) if gradient is None else gradient
+            for gradient, edge in zip(found, edges)
+        ]
 
     return dict(zip(edges, batched(backward, seeds.reshape(-1, *term.scale.shape))))
 
 
-def divide(
+def divide_into_samples(
     term: Term, uses: Uses, sizes: Sequence[int], weights: Collection[Any], dependence: Dependence
 ) -> Division:
     """The division that leaves the fewest weights to the general path, and of those the finest."""
@@ -78,7 +85,7 @@ def divide(
     samples = len(term.scale) if term.scale.dim() else 1
     is_coarse = samples > FEW_WEIGHTS * best.samples
     if is_coarse or left_by(best) > FEW_WEIGHTS:
-        division = _traced(term, uses, samples)
+        division = Division(samples, all_passing(uses, tracer(term, uses, axis=0)), {})
         if left_by(division) < left_by(best) or (is_coarse and left_by(division) == left_by(best)):
             best = division
     return best
@@ -100,7 +107,7 @@ def _tested(term: Term, fitting: Uses, samples: int) -> Division:
 
     def passing(use: Use) -> Use | None:
         for repeats in dict.fromkeys((1, use.rows // samples)):
-            key = use.edge, use.by_columns, repeats
+            key = use.edge, use.row_dim, repeats
             if key not in verdicts:
                 by_sample = use.rows_first(deltas[use.edge]).reshape(len(factors), repeats, samples, -1)
                 verdicts[key] = _are_equal(by_sample / factors[:, None, :, None].to(by_sample))
@@ -109,34 +116,37 @@ def _tested(term: Term, fitting: Uses, samples: int) -> Division:
         return None
 
     first = {edge: delta[:1] for edge, delta in deltas.items()}
-    return Division(samples, _all_passing(fitting, passing), first)
+    return Division(samples, all_passing(fitting, passing), first)
 
 
-def _all_passing(uses: Uses, passing: Callable[[Use], Use | None]) -> Uses:
+def all_passing(uses: Uses, passing: Callable[[Use], Use | None]) -> Uses:
+    """The weights all of whose uses pass, with those uses as the test has placed them."""
     found = {index: [*filter(None, map(passing, own))] for index, own in uses.items()}
     return {index: own for index, own in found.items() if len(own) == len(uses[index])}
 
 
-def _traced(term: Term, uses: Uses, samples: int) -> Division:
-    """The division for rows that are sliced, picked or shuffled: the factors that reach a row tell whose it is.
+def tracer(term: Term, uses: Uses, axis: int) -> Callable[[Use], Use | None]:
+    """A test of whether each row of a use serves one sample, where the samples lie along this axis of the term.
 
-    The seed differs from sample to sample, so that the sum of two samples' gradients cannot pass for that of one.
+    The rows may be sliced, picked or shuffled: the factors that reach a row tell whose it is. The seed differs from
+    sample to sample, so that the sum of two samples' gradients cannot pass for that of one.
     """
-    seed = term.scale.reshape(samples, -1)
-    seed = seed * (2 + irregular(seed.numel(), seed)).view(seed.shape)
-    factors = _factors(samples, seed.dtype, seed.device)
-    deltas = layer_gradients(term, seed * factors[..., None], uses)
+    scale = torch.atleast_1d(term.scale)
+    seed = scale * (2 + irregular(scale.numel(), scale)).view(scale.shape)
+    factors = _factors(scale.shape[axis], seed.dtype, seed.device)
+    along_axis = [size if dim == axis else 1 for dim, size in enumerate(scale.shape)]
+    deltas = layer_gradients(term, seed * factors.view(-1, *along_axis), uses)
     places: dict[Any, Tensor | None] = {}
 
     def passing(use: Use) -> Use | None:
-        key = use.edge, use.by_columns, use.rows
+        key = use.edge, use.row_dim, use.rows
         if key not in places:
             places[key] = _places(
                 use.rows_first(deltas[use.edge]).reshape(len(factors), use.rows, -1), factors
             )
-        return None if places[key] is None else use._replace(places=places[key])
+        return None if places[key] is None else use._replace(places=places[key], axis=axis)
 
-    return Division(samples, _all_passing(uses, passing), {})
+    return passing
 
 
 def _places(deltas: Tensor, factors: Tensor) -> Tensor | None:

@@ -63,9 +63,7 @@ class RowSketch:
             factors = Factors(Use((None, 0), delta.shape[1], flipped=part.flipped), delta, inputs)
             weights.append(BucketSums([factors], part.size, delta.shape[1]))
         for assigned in self.assign(rows, None, weights):
-            buckets[assigned.rows] = torch.arange(
-                assigned.buckets.start, assigned.buckets.stop, device=rows.device
-            )
+            assigned.write_into(buckets)
             for part, weight in zip(block.parts, weights):
                 self.rows[assigned.buckets, part.span] += weight.of(assigned, None)
         self.gradient += block.rmatvec(block.residual)
@@ -105,6 +103,14 @@ class RowSketch:
             order[:size] = order[:size].roll(int(self._large_terms * _GOLDEN_RATIO % 1 * size))
         self._large_terms += 1
         return bucket_ranges(order, 0, size, weights)
+
+    def draw_buckets(self, count: int) -> Tensor:
+        """A bucket for each of so many rows, of whose lengths nothing is known."""
+        rows = torch.arange(count, device=self._flat.device)
+        buckets = torch.empty_like(rows)
+        for assigned in self.assign(rows, None, []):
+            assigned.write_into(buckets)
+        return buckets
 
     def add_columns(self, target: Tensor, columns: dict[int, Tensor]) -> None:
         for index, own in columns.items():

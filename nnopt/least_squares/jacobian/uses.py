@@ -5,7 +5,7 @@ of Z that belong to n, where Δ is that residual's gradient at Z. If each residu
 sample alone, one backward pass gives Δ for a residual of every sample at once.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -14,8 +14,7 @@ from torch import Tensor
 from nnopt.core.autograd.graph import Edge
 from nnopt.least_squares.jacobian.gram import tiles
 
-# The windows of a convolution are copied out this many elements at a time, to stay near the cache.
-_PATCH_ELEMENTS = 2**21
+_FEW_PRODUCTS = 8  # up to this many outer products are summed faster one by one than by small matrix products
 
 
 class Use(NamedTuple):
@@ -30,23 +29,24 @@ class Use(NamedTuple):
     """Turns a stack of gradients at Z into a stack of Δ, if they are not that already."""
     flipped: bool = False
     """Whether the parameter is stored as (inputs, outputs)."""
-    patches: Callable[[Tensor], Tensor] | None = None
-    """For a convolution, turns inputs into (rows, groups, weights of a channel, positions)."""
-    kernel: int = 1
-    """The elements of a convolution's window."""
-    by_columns: bool = False
-    """Whether Z = W Aᵀ, whose columns are the rows of the formula."""
+    multiply: Callable[[Tensor, Tensor], Tensor] | None = None
+    """For a layer whose rows of J are no plain outer products, makes them from the `Factors`' Δ and A."""
+    row_dim: int = 0
+    """The dimension of Z that holds the rows of the formula. It is 1 for Z = W Aᵀ."""
     interleaved: bool = False
     """Whether the rows go through all samples for each position, as in a sequence with time first."""
     places: Tensor | None = None
     """For rows in any other order, those of each sample. A place past the last row stands for zeros."""
+    axis: int = 0
+    """The dimension of the term along which those samples lie."""
 
     def repeats(self, samples: int) -> int:
         """The rows of one sample."""
         return self.rows // samples if self.places is None else self.places.shape[1]
 
     def rows_first(self, deltas: Tensor) -> Tensor:
-        return deltas.mT if self.by_columns else deltas
+        """A stack of gradients at Z, with the rows first in each, and complex numbers as real pairs."""
+        return real_pairs(deltas.movedim(1 + self.row_dim, 1) if self.row_dim else deltas)
 
     def by_sample(self, tensor: Tensor, samples: int, dim: int) -> Tensor:
         """Split the dimension of the rows into (samples, rows of a sample)."""
@@ -72,6 +72,21 @@ class Factors(NamedTuple):
     def of_samples(self, tile: slice | Tensor) -> "Factors":
         return Factors(self.use, self.delta[:, tile], None if self.inputs is None else self.inputs[tile])
 
+    @property
+    def matrix_shape(self) -> tuple[int, int] | None:
+        """The shape in which the weight is stored, if its rows of J are plain outer products."""
+        if self.inputs is None or self.use.multiply is not None:
+            return None
+        outputs, inputs = self.delta.shape[3], self.inputs.shape[2]
+        return (inputs, outputs) if self.use.flipped else (outputs, inputs)
+
+    def along_samples(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """For each row of a sample, the two factors of that matrix, as (side, columns or 1, samples)."""
+        assert self.inputs is not None
+        deltas, inputs = self.delta.permute(2, 3, 0, 1), self.inputs.permute(1, 2, 0)[:, :, None]
+        pair = deltas.contiguous(), inputs.contiguous()
+        return zip(*(pair[::-1] if self.use.flipped else pair))
+
 
 def summed_products(factors: Sequence[Factors]) -> Tensor:
     """Σ Δ ⊗ A over the uses of a parameter and the rows of a sample, as (columns, samples, weights)."""
@@ -80,13 +95,8 @@ def summed_products(factors: Sequence[Factors]) -> Tensor:
     for use, delta, inputs in factors:
         if inputs is None:
             terms.append(delta.sum(2) if delta.shape[2] > 1 else delta[:, :, 0])
-        elif use.patches is not None:
-            patch_elements = delta[0, 0].numel() // delta.shape[3] * inputs.shape[2] * use.kernel
-            pieces = [
-                _convolution_products(delta[:, tile], use.patches(inputs[tile].flatten(0, 1)))
-                for tile in tiles(len(inputs), _PATCH_ELEMENTS // patch_elements)
-            ]
-            terms.append(pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1))
+        elif use.multiply is not None:
+            terms.append(use.multiply(delta, inputs))
         else:
             linear.setdefault(use.flipped, []).append((delta, inputs))
     for flipped, pairs in linear.items():  # joined, so that one product sums over all the uses
@@ -98,9 +108,25 @@ def summed_products(factors: Sequence[Factors]) -> Tensor:
     return sum(terms[1:], terms[0])
 
 
-def _convolution_products(delta: Tensor, patches: Tensor) -> Tensor:
-    (columns, samples, repeats), (rows, groups, _, positions) = delta.shape[:3], patches.shape
-    grouped = delta.reshape(columns, rows, groups, -1, positions).permute(1, 2, 0, 3, 4)
-    products = grouped.reshape(rows, groups, -1, positions) @ patches.mT
-    products = products.view(samples, repeats, groups, columns, -1).permute(3, 0, 1, 2, 4)
-    return (products.sum(2) if repeats > 1 else products).reshape(columns, samples, -1)
+def dense_columns(factors: Sequence[Factors], most: int) -> Iterator[Tensor]:
+    """`summed_products` as (weights, columns, samples), in pieces of about ``most`` weights."""
+    shapes = {each.matrix_shape for each in factors}
+    products = sum(each.delta.shape[2] for each in factors)
+    if len(shapes) > 1 or (shape := shapes.pop()) is None or products > _FEW_PRODUCTS:
+        yield from summed_products(factors).permute(2, 0, 1).split(most)
+        return
+    pairs = [pair for each in factors for pair in each.along_samples()]
+    for tile in tiles(shape[0], most // shape[1]):
+        total = pairs[0][0][tile, None] * pairs[0][1]
+        for left, right in pairs[1:]:
+            total.addcmul_(left[tile, None], right)
+        yield total.flatten(0, 1)
+
+
+def real_pairs(tensor: Tensor) -> Tensor:
+    """A complex tensor with a last dimension for its real and imaginary parts. A real one stays as it is."""
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def from_pairs(pairs: Tensor) -> Tensor:
+    return torch.complex(*pairs.unbind(-1))

@@ -78,6 +78,8 @@ class ResidualObjective(Objective):
 
     unfuses = False
     """Whether to turn off the kernels that hide a recurrent layer's products. They also speed up convolutions."""
+    chooses_decay = False
+    """Whether a weight decay is chosen from the data, which changes what is minimised in every iteration."""
     _kept: KeptLoss | None = None
 
     def __exit__(self, *exception: Any) -> None:

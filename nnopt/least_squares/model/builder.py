@@ -1,7 +1,9 @@
 """Take a closure's losses as they come, and build the Gauss-Newton model of their sum."""
 
 import math
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 from typing import Protocol
 
 import torch
@@ -9,7 +11,8 @@ from torch import Tensor
 
 from nnopt.core.flat import FlatView
 from nnopt.core.libraries import warn_of_adjoint
-from nnopt.least_squares.jacobian.interface import Jacobian
+from nnopt.least_squares.jacobian.costs import Costs
+from nnopt.least_squares.jacobian.interface import Jacobian, TermGraph
 from nnopt.least_squares.loss.objective import ResidualObjective
 from nnopt.least_squares.loss.reading import reading_mode
 from nnopt.least_squares.loss.tally import Tally
@@ -34,9 +37,11 @@ class Choices(Protocol):
 
     def solver_without_rows(self, request: Request) -> Offer: ...
 
+    def weighs_costs(self, passes: int) -> bool: ...
+
 
 class ModelBuilder:
-    """Builds one model. The size of J is known only at the end, so the solver is chosen again after each term.
+    """Builds one model. The size of J is known only at the end, so the solver is chosen again after each chunk.
 
     Attributes:
         abandoned: whether it gave up on meeting a fused recurrent layer. The closure is then run again without one.
@@ -49,9 +54,9 @@ class ModelBuilder:
         self._setting, self._request = choices.setting(objective), choices.request(objective)
         kind, self._plan = choices.solver_for(self._request, Size())
         self._assembler = kind(self._setting, self._plan)
-        self._rows = self._chunks = 0
+        self._size, self._chunks = Size(), 0
         self._is_empty = True
-        self._kinds: frozenset[type[Jacobian]] = frozenset()
+        self._paths = Counter[str]()
         self._widths: dict[int, int] = {}
         self._used: set[int] = set()
         self._without_rows: set[int] = set()
@@ -64,21 +69,32 @@ class ModelBuilder:
         """Take the loss of one chunk."""
         self._chunks += 1
         with reading_mode(self._flat.device):
-            for jacobian in self._choices.jacobians_of(loss, self._flat, len(self._term_shapes)):
-                self.abandoned |= self._may_abandon and jacobian.graph.has_fused_rnn
-                if self.abandoned:
-                    return
-                self._used.update(jacobian.graph.parameters)
-                term = jacobian.graph.term
-                if term.origin == RESCALED and term.label_weights is None:
-                    self._outer_scales[len(self._term_shapes)] = term.scale
-                self._term_shapes.append(term.scale.shape)
-                if jacobian.graph.penalised is not None:
-                    self._add_penalty(jacobian.graph.penalised, term)
-                elif jacobian.graph.parameters:
-                    self._add_rows(jacobian)
-                    if self._tally is not None:
-                        self._tally.add(term)
+            jacobians = list(self._choices.jacobians_of(loss, self._flat, len(self._term_shapes)))
+            self.abandoned |= self._may_abandon and any(each.graph.has_fused_rnn for each in jacobians)
+            if self.abandoned:
+                return
+            for graph in [each.graph for each in jacobians]:
+                self._note_term(graph)
+            waiting = deque(each for each in jacobians if each.graph.has_rows)
+            del jacobians
+            self._choose_for(waiting)
+            while waiting:  # each is freed as soon as it has been added
+                self._assembler.add(waiting.popleft(), self._plan)
+                self._is_empty = False
+
+    def _note_term(self, graph: TermGraph) -> None:
+        term, record = graph.term, self._choices.linearization
+        self._used.update(graph.parameters)
+        if term.origin == RESCALED and term.label_weights is None:
+            self._outer_scales[len(self._term_shapes)] = term.scale
+        self._term_shapes.append(term.scale.shape)
+        if graph.penalised is not None:
+            self._add_penalty(graph.penalised, term)
+        elif graph.parameters:
+            if graph.custom_nodes and not record.has_warned:
+                record.has_warned = warn_of_adjoint(graph.custom_nodes)
+            if self._tally is not None:
+                self._tally.add(term)
 
     def _add_penalty(self, index: int, term: Term) -> None:
         if self._penalty is None:
@@ -91,37 +107,46 @@ class ModelBuilder:
     def _no_penalty(self) -> Penalty:
         return Penalty(*torch.zeros(2, self._flat.size, dtype=self._flat.dtype, device=self._flat.device))
 
-    def _add_rows(self, jacobian: Jacobian) -> None:
-        record = self._choices.linearization
-        if jacobian.graph.custom_nodes and not record.has_warned:
-            record.has_warned = warn_of_adjoint(jacobian.graph.custom_nodes)
+    def _choose_for(self, jacobians: Sequence[Jacobian]) -> None:
+        """Add these terms to the size of J, and choose the solver for that."""
+        if not jacobians:
+            return
+        earlier = self._size
+        self._size = earlier._replace(
+            rows=earlier.rows + sum(each.graph.least_rows for each in jacobians),
+            chunks=self._chunks,
+            kinds=earlier.kinds.union(map(type, jacobians)),
+            terms=earlier.terms + len(jacobians),
+        )
         # The count alone may already call for a solver that needs no rows, which saves finding their structure.
-        earlier_rows = self._rows
-        self._rows = earlier_rows + jacobian.graph.least_rows
-        self._kinds |= {type(jacobian)}
-        self._choose_again()
-        if self._assembler.needs_rows:
-            structure = jacobian.structure()
-            self._rows = earlier_rows + structure.rows
-            for index, width in structure.widths.items():
+        offer = self._choices.solver_for(self._request, self._size)
+        if offer.kind.needs_rows or not self._can_change:
+            structures = [each.structure() for each in jacobians]
+            for index, width in (item for each in structures for item in each.widths.items()):
                 self._widths[index] = max(width, self._widths.get(index, 0))
-            self._choose_again()
-        if self._assembler.needs_rows:
-            self._obstacles |= structure.obstacles
-        else:
-            self._without_rows.update(jacobian.graph.parameters)
-        self._assembler.add(jacobian, self._plan)
-        self._is_empty = False
+            costs = earlier.costs
+            if self._choices.weighs_costs(sum(each.passes for each in structures)):
+                costs = reduce(Costs.plus, (each.costs() for each in jacobians), costs)
+            rows = earlier.rows + sum(each.rows for each in structures)
+            self._size = self._size._replace(rows=rows, width=sum(self._widths.values()), costs=costs)
+            offer = self._choices.solver_for(self._request, self._size)
+        self._follow(offer)
+        for jacobian in jacobians:
+            if self._assembler.needs_rows:
+                self._obstacles |= jacobian.structure().obstacles
+                self._paths[jacobian.name] += jacobian.graph.least_rows
+            else:
+                self._without_rows.update(jacobian.graph.parameters)
 
-    def _choose_again(self) -> None:
-        size = Size(self._rows, sum(self._widths.values()), self._chunks, self._kinds)
-        self._follow(self._choices.solver_for(self._request, size))
+    @property
+    def _can_change(self) -> bool:
+        return self._assembler.holds_all_rows or self._is_empty
 
     def _follow(self, offer: Offer) -> None:
         """Rows that have been summed up cannot go to another solver. Then only the next model gets that solver."""
         if type(self._assembler) is offer.kind:
             self._plan = offer.plan
-        elif self._assembler.holds_all_rows or self._is_empty:
+        elif self._can_change:
             held = self._assembler.blocks
             self._plan, self._assembler = offer.plan, offer.kind(self._setting, offer.plan)
             self._assembler.adopt(held, offer.plan)
@@ -134,7 +159,7 @@ class ModelBuilder:
         if self._assembler.holds_all_rows and not self._assembler.blocks:  # the loss is a penalty alone
             self._follow(self._choices.solver_without_rows(self._request))
         in_use = [index in self._used for index in range(len(flat.sizes))]
-        own = [self._rows, self._penalty is not None, not self._plan.keeps_rows, sum(self._widths.values())]
+        own = [self._size.rows, self._penalty is not None, not self._plan.keeps_rows, self._size.width]
         residuals, ranks_with_penalty, ranks_without_rows, widths, ranks_with_chunks, *users = ranks.totals(
             [*own, self._chunks != 1, *in_use]
         )
@@ -164,7 +189,8 @@ class ModelBuilder:
             mask=mask,
             fast_share=1 - slow_weights / (weights or 1),
             obstacles=self._obstacles,
-            width=math.ceil(widths / ranks.count),
+            size=self._size._replace(rows=int(residuals), width=math.ceil(widths / ranks.count)),
+            paths=self._paths,
             term_shapes=self._term_shapes,
             outer_scales=self._outer_scales,
             is_chunked=bool(ranks_with_chunks),

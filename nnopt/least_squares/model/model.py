@@ -1,15 +1,17 @@
 """The finished Gauss-Newton model at one point, and what is remembered for the next."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from nnopt.core.point import Point
 from nnopt.core.records import Record
+from nnopt.least_squares.jacobian.costs import Costs
 from nnopt.least_squares.loss.tally import Tally
 from nnopt.least_squares.solvers.interface import Solver
+from nnopt.least_squares.solvers.plan import Size
 
 
 @dataclass(frozen=True)
@@ -31,8 +33,9 @@ class GaussNewtonModel:
     """The share of the weights whose columns of J came from a layer's factors."""
     obstacles: Mapping[int, str]
     """For each parameter that took the general path, the operation that is the cause."""
-    width: int
-    """The numbers that are stored for one row of J. As a layer's factors, they are fewer than the weights."""
+    size: Size
+    paths: Mapping[str, int]
+    """The rows that each kind of Jacobian gave, by its name."""
     term_shapes: Sequence[torch.Size]
     outer_scales: Mapping[int, Tensor]
     """The scale of each term under a function of the whole loss, such as the root of an RMSE, by its number."""
@@ -57,8 +60,17 @@ class Linearization(Record):
     """Whether fused kernels are turned off, because the closure has a recurrent layer whose products they hide."""
     rows: int = 0
     width: int = 0
-    """The last Jacobian's rows, and the numbers that each held."""
+    terms: int = 0
+    costs: list[float] = field(default_factory=list)
+    """The `Size` of the last Jacobian."""
     has_warned: bool = False
     """Whether the user has been warned of a slow Jacobian."""
     is_on_minibatches: bool = False
     """Whether the loss has changed before it was minimised."""
+
+    @property
+    def size(self) -> Size:
+        return Size(self.rows, self.width, terms=self.terms, costs=Costs(*self.costs))
+
+    def note_size(self, size: Size) -> None:
+        self.rows, self.width, self.terms, self.costs = size.rows, size.width, size.terms, list(size.costs)

@@ -28,7 +28,7 @@ _TILE_ELEMENTS = 2**16  # this many are rotated at a time, to stay in the cache
 _LEAST_TILE = 4  # a tile has at least this many matrices, so that the threads can share them
 
 
-class _Rotation(NamedTuple):
+class Rotation(NamedTuple):
     """The rotation of one parameter, seen as a matrix. None stands for the identity."""
 
     span: slice
@@ -55,7 +55,7 @@ class _Rotation(NamedTuple):
 class Basis(NamedTuple):
     """An orthonormal basis of the weights."""
 
-    rotations: Sequence[_Rotation]
+    rotations: Sequence[Rotation]
     metric: Tensor
     """The diagonal of D in this basis, up to a factor."""
 
@@ -95,24 +95,29 @@ def kronecker_basis(
         span = slice(start, start + size)
         outputs = shape[0] if shape else 1
         sides = outputs, size // outputs
-        wanted_rows = min(_VECTORS_PER_DIMENSION * max(sides) // min(sides), _SAMPLE_ELEMENTS // size + 1)
-        sample = rows[:: max(1, len(rows) // wanted_rows), span].to(dtype).reshape(-1, *sides)
+        sample = thinned(rows[:, span], sides).to(dtype)
         mean_square = sample.square().mean().item()
         if not 0 < mean_square < torch.inf:
             continue
         may_rotate = penalty is None or bool(penalty[span].min() == penalty[span].max())
         may_rotate &= not has_hooks(param)  # the weights that a hook masks must stay put
         may_rotate &= is_bounded is None or not is_bounded[span].any()
-        left_values, left = _spectrum(sample.mT.flatten(0, 1), may_rotate)
-        right_values, right = _spectrum(sample.flatten(0, 1), may_rotate)
+        left_values, left = spectrum(sample.mT.flatten(0, 1), may_rotate)
+        right_values, right = spectrum(sample.flatten(0, 1), may_rotate)
         metric[span] = torch.outer(left_values, right_values).flatten().mul_(mean_square).sqrt_()
         if left is not None or right is not None:
-            rotations.append(_Rotation(span, sides, left, right))
+            rotations.append(Rotation(span, sides, left, right))
     largest = metric.max().item() or 1.0
     return Basis(rotations, torch.where(metric > 0, metric / largest, 1))
 
 
-def _spectrum(vectors: Tensor, may_rotate: bool) -> tuple[Tensor, Tensor | None]:
+def thinned(rows: Tensor, sides: tuple[int, int]) -> Tensor:
+    """As many of one parameter's rows as it takes to estimate L and R, as matrices with these sides."""
+    wanted = min(_VECTORS_PER_DIMENSION * max(sides) // min(sides), _SAMPLE_ELEMENTS // math.prod(sides) + 1)
+    return rows[:: max(1, len(rows) // wanted)].reshape(-1, *sides)
+
+
+def spectrum(vectors: Tensor, may_rotate: bool) -> tuple[Tensor, Tensor | None]:
     """The eigenvalues of the vectors' covariance, relative to the mean and with the ridge, and its eigenvectors."""
     if may_rotate and 1 < vectors.shape[1] <= _LONGEST_ROTATED_SIDE:
         values, rotation = torch.linalg.eigh(vectors.T @ vectors)

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import torch
 
+from nnopt.least_squares.jacobian.costs import Costs
+
 FEW_WEIGHTS = 32
 """Up to this many weights, the most accurate solve costs no more than the Python around it."""
 
@@ -24,6 +26,9 @@ class Size(NamedTuple):
     chunks: int = 0
     kinds: frozenset[type] = frozenset()
     """The classes of the terms' Jacobians, for a solver that exploits the structure of one."""
+    terms: int = 0
+    costs: Costs = Costs()
+    """What its rows cost. That is counted only if they take many backward passes."""
 
 
 class Request(NamedTuple):
@@ -55,7 +60,9 @@ class SolvePlan(NamedTuple):
     keeps_rows: bool = True
     """Whether there is room to hold J beside the solver's own matrices."""
     buckets: int = 0
-    """The rows of a sketch."""
+    """The rows of a sketch, or of a sample."""
+    size: Size = Size()
+    """The Jacobian among whose terms those rows are shared out."""
 
 
 def dense_plan(request: Request, order: int, row_elements: int, cost: float) -> SolvePlan:

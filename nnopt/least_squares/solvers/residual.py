@@ -57,6 +57,11 @@ class KernelInverse(NamedTuple):
         pull = gradient / self.damping if self.weights is None else gradient * self.weights / self.damping
         return self._step_in_row_space(residual - self.block.matvec(pull)).sub_(pull)
 
+    def effective_dimension(self, probes: Tensor) -> float:
+        """Hutchinson's estimate of tr JᵀJ(JᵀJ + E)⁻¹, from columns of random signs."""
+        inverse_trace = (probes * self.solve(probes)).sum().item() / probes.shape[1]
+        return len(probes) - self.damping * inverse_trace
+
     def _step_in_row_space(self, residual: Tensor) -> Tensor:
         """weights·Jᵀy. A long y leaves a rounding error there, which one refinement removes."""
         rows = self.solve(-residual)

@@ -121,12 +121,11 @@ class SketchSolver(Solver):
         self._dense = ResidualSolver(self._block, None, by_qr=False)
 
     def factor(self, shift: Shift) -> SketchSolution | None:
-        diagonal = shift if self._penalty is None else shift + self._penalty.curvature / self._basis.metric
-        inverse = self._dense.inverse(diagonal[self._kept] if isinstance(diagonal, Tensor) else diagonal)
+        diagonal = self._scaled_diagonal(shift)
+        inverse = self._dense.inverse(self._in_kept(diagonal))
         if inverse is None:
             return None
-        inverse_trace = (self._probes * inverse.solve(self._probes)).sum().item() / _PROBES
-        dimension = self.order - inverse.damping * inverse_trace
+        dimension = inverse.effective_dimension(self._probes)
         gradient = self._scaled_gradient(self.gradient)
         # The columns that are left out have no more curvature than their squares add up to.
         step = -gradient / (diagonal + self._left_out)
@@ -164,8 +163,8 @@ class SketchSolver(Solver):
         return self._block.matvec(self._scaled_step(step)[self._kept])
 
     def effective_parameters(self, shift: Shift) -> float | None:
-        solution = self.factor(shift)
-        return None if solution is None else solution.effective_dimension
+        """It takes no random probes, whose noise would keep a chosen weight decay from settling."""
+        return self._dense.effective_parameters(self._in_kept(self._scaled_diagonal(shift)))
 
     def _image_square(self, step: Tensor) -> float:
         return self.image(step).square().sum().item()
@@ -195,6 +194,12 @@ class SketchSolver(Solver):
 
     def _column_squares(self) -> Tensor:
         return self._squares
+
+    def _scaled_diagonal(self, shift: Shift) -> Shift:
+        return shift if self._penalty is None else shift + self._penalty.curvature / self._basis.metric
+
+    def _in_kept(self, diagonal: Shift) -> Shift:
+        return diagonal[self._kept] if isinstance(diagonal, Tensor) else diagonal
 
     def _scaled_gradient(self, gradient: Tensor) -> Tensor:
         return self._basis.coordinates(gradient) / self._root_metric

@@ -1,0 +1,268 @@
+"""The Jacobian of residuals that mix the samples of a point-wise network: a weak form, a quadrature, a stencil.
+
+The residuals are r = h(u), where u holds the network's outputs and the head h has no layers. So J = M·Jᵤ, where M is
+the Jacobian of the head, and Jᵤ takes the layer-wise path. Rows of J, or their sums SJ, are made in one of two ways:
+
+    gather: backward passes through the head alone give SM, and the few rows of Jᵤ that it names are summed;
+    push: each column of Jᵤ is pushed forward through the head, which suits a dense M.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+from nnopt.core.autograd.derivatives import batch_width, batched
+from nnopt.core.autograd.graph import Edge, dtype_of, shape_of
+from nnopt.least_squares.jacobian.blocks import Block, dense_block, origin_of_elements
+from nnopt.least_squares.jacobian.buckets import BucketSums, bucket_ranges
+from nnopt.least_squares.jacobian.costs import Costs, elementwise_cost, pass_costs
+from nnopt.least_squares.jacobian.cut import Cut, cut_of
+from nnopt.least_squares.jacobian.factors import WeightFactors, by_parameter
+from nnopt.least_squares.jacobian.gram import tiles
+from nnopt.least_squares.jacobian.interface import Jacobian, Structure, TermGraph, most_elements
+from nnopt.least_squares.jacobian.layerwise import LayerwiseJacobian
+from nnopt.least_squares.jacobian.products import Products
+from nnopt.least_squares.jacobian.samples import FEW_WEIGHTS
+from nnopt.least_squares.jacobian.sketch import Hash, RowSketch, random_signs
+from nnopt.least_squares.jacobian.uses import dense_columns
+from nnopt.least_squares.loss.terms import Term
+
+_FEW_PASSES = 8  # looking for a quicker way than this many backward passes costs as much as they do
+_PROBED_ROWS = 3  # they tell a stencil from an integral
+_TYPICAL_BUCKETS = 512
+_COST_OF_GATHERED = 10  # the small products of gathered rows take this many times as long as large ones
+_PUSHED_ELEMENTS = 2**19  # this many numbers of Jᵤ are pushed at a time, to stay near the cache
+
+
+class _Sums(NamedTuple):
+    """Some sums of rows of J: each of these elements of the term goes into one bucket, with a sign."""
+
+    elements: slice
+    buckets: Tensor
+    signs: Tensor
+    bucket_count: int
+
+
+class _CutVector:
+    """One tensor at the cut as a vector, which `Products` can take in the place of the parameters."""
+
+    def __init__(self, edge: Edge, like: Tensor) -> None:
+        self.params = [GradientEdge(*edge)]
+        self.size, self.dtype, self.device = like.numel(), like.dtype, like.device
+        self.sizes, self.eps = [self.size], torch.finfo(self.dtype).eps
+
+    def join(self, tensors: Sequence[Any]) -> Tensor:
+        if tensors[0] is None:
+            return torch.zeros(self.size, dtype=self.dtype, device=self.device)
+        return tensors[0].reshape(-1)
+
+
+class _Branch:
+    """The part of J that passes through one tensor u at the cut."""
+
+    def __init__(self, graph: TermGraph, edge: Edge, head: Sequence[Any]) -> None:
+        ones = graph.term.scale.new_ones(shape_of(edge), dtype=dtype_of(edge))
+        below = Term(edge, ones, torch.zeros_like(ones), leading=len(ones) if ones.dim() else 1)
+        self.inner = LayerwiseJacobian(
+            TermGraph(below, graph.number, graph.dependence, graph.flat, graph.loss)
+        )
+        self._inner_cost = self.inner.costs().rows
+        self._head = Products(graph.term, _CutVector(edge, ones), graph.custom_nodes)
+        self._flat, self._rows, self._size = graph.flat, graph.term.scale.numel(), ones.numel()
+        self._head_pass = pass_costs(head)[1] + elementwise_cost(self._size)
+        self._batch = batch_width(head, self._size + self._rows)
+
+    @cached_property
+    def _named_by_row(self) -> int:
+        """How many elements of u one residual depends on."""
+        places = torch.linspace(0, self._rows - 1, _PROBED_ROWS + 2, device=self._flat.device)[1:-1].long()
+        return int(self._head.rows(places, ()).count_nonzero(1).max())
+
+    def cost(self, rows: int, buckets: int) -> float:
+        """The cost of summing so many rows into so many buckets."""
+        mixing = self._push_cost if self._pushes(rows, buckets) else self._gather_cost(rows, buckets)
+        return self._inner_cost + mixing
+
+    def _pushes(self, rows: int, buckets: int) -> bool:
+        return self._push_cost < self._gather_cost(rows, buckets) and self._head.has_matvec
+
+    def _gather_cost(self, rows: int, buckets: int) -> float:
+        layout = self.inner.layout
+        gathered = min(rows * self._named_by_row, buckets * self._size)
+        products = sum(
+            use.repeats(layout.samples) * layout.sizes[i] for i, own in layout.uses.items() for use in own
+        )
+        return buckets * self._head_pass + gathered * _COST_OF_GATHERED * products
+
+    @property
+    def _push_cost(self) -> float:
+        weights = sum(self._flat.sizes[index] for index in self.inner.graph.parameters)
+        return weights * self._head_pass
+
+    def add_to(self, out: Tensor, sums: _Sums, blocked: Callable[[], Any], memory_budget: float) -> None:
+        """Add the sums to the rows of ``out``. The head is differentiated within the context ``blocked``."""
+        inner, layout = self.inner, self.inner.layout
+        with blocked():
+            pushes = self._pushes(len(sums.buckets), sums.bucket_count)
+        combine = self._pushed if pushes else self._gathered
+        for columns in inner.pass_tiles(layout.columns, out.dtype, memory_budget):
+            factors = inner.factors(columns, out.dtype)
+            general = dict(
+                zip(layout.general, inner.general_rows().pieces(inner.by_sample()[0], slice(None), columns))
+            )
+            with blocked():
+                by_weight = combine(sums, columns, factors, general)
+            direct = {index: by_weight.pop(index) for index in general}
+            for index, rows in (by_parameter(layout, by_weight) | direct).items():
+                out[:, self._flat.offsets[index] : self._flat.offsets[index + 1]] += rows.to(out)
+
+    def _pushed(
+        self, sums: _Sums, columns: slice, factors: WeightFactors, general: dict[int, Tensor]
+    ) -> dict[int, Tensor]:
+        layout = self.inner.layout
+
+        def push(dense: Tensor) -> Tensor:
+            """From (weights, columns, samples) to (weights, buckets)."""
+            tangents = dense.mT
+            if dense.shape[1] < layout.columns:
+                tangents = F.pad(tangents, (columns.start, layout.columns - columns.stop))
+            images = batched(lambda tangent: [self._head.matvec(tangent)], tangents.flatten(1))[0]
+            signed = images[:, sums.elements].to(dense) * sums.signs
+            return dense.new_zeros(len(dense), sums.bucket_count).index_add_(1, sums.buckets, signed)
+
+        width = max(1, min(self._batch, _PUSHED_ELEMENTS // self._size))
+        pieces = {index: dense_columns(own, width) for index, own in factors.items()}
+        pieces |= {index: iter(dense.permute(2, 0, 1).split(width)) for index, dense in general.items()}
+        return {index: torch.cat([push(dense) for dense in own]).T for index, own in pieces.items()}
+
+    def _gathered(
+        self, sums: _Sums, columns: slice, factors: WeightFactors, general: dict[int, Tensor]
+    ) -> dict[int, Tensor]:
+        layout, flat = self.inner.layout, self._flat
+        weights = {
+            index: BucketSums(own, layout.sizes[index], layout.samples) for index, own in factors.items()
+        }
+        pieces: dict[int, list[Tensor]] = {index: [] for index in [*weights, *general]}
+        for tile in tiles(sums.bucket_count, self._batch):
+            seeds = sums.signs.new_zeros(tile.stop - tile.start, self._rows)
+            is_inside = (tile.start <= sums.buckets) & (sums.buckets < tile.stop)
+            seeds[:, sums.elements][sums.buckets[is_inside] - tile.start, is_inside] = sums.signs[is_inside]
+            mixing = batched(lambda seed: [self._head.rmatvec(seed)], seeds)[0].to(flat.device, seeds.dtype)
+            mixing = mixing.view(len(seeds), layout.samples, -1)[:, :, columns].mT.flatten(1)
+            for index, dense in general.items():
+                pieces[index].append(mixing @ dense.flatten(0, 1).to(mixing))
+            rows, multipliers = _nonzeros_by_row(mixing)
+            for assigned in bucket_ranges(rows.flatten(), 0, len(seeds), list(weights.values())):
+                for index, weight in weights.items():
+                    pieces[index].append(
+                        weight.of(assigned, None, multipliers[:, assigned.buckets].flatten())
+                    )
+        return {index: torch.cat(own) for index, own in pieces.items()}
+
+
+def _nonzeros_by_row(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The columns and the values of each row's entries, both as (most entries, rows) and padded with zeros."""
+    rows, columns = matrix.nonzero(as_tuple=True)
+    rank = torch.arange(len(rows), device=rows.device) - torch.searchsorted(
+        rows.contiguous(), rows.contiguous()
+    )
+    shape = (int(rank.max()) + 1 if len(rank) else 1, len(matrix))
+    return (
+        rows.new_zeros(shape).index_put_((rank, rows), columns),
+        matrix.new_zeros(shape).index_put_((rank, rows), matrix[rows, columns]),
+    )
+
+
+class MixedJacobian(Jacobian):
+    name = "mixed"
+
+    @classmethod
+    def of(cls, graph: TermGraph) -> Jacobian | None:
+        """If the head turns out to keep the samples apart, or the cut saves nothing, this is the layer-wise one."""
+        cut = cut_of(graph) if graph.has_rows and graph.flat.size > 2 * FEW_WEIGHTS else None
+        if cut is None or any(dtype_of(edge).is_complex for edge in cut.edges):
+            return None
+        uncut = LayerwiseJacobian(graph)
+        passes = uncut.structure().passes
+        if (
+            passes <= _FEW_PASSES + 2 * min(uncut.layout.general_weights, FEW_WEIGHTS)
+            or len(cut.edges) > passes
+        ):
+            return uncut
+        mixed = cls(graph, cut)
+        is_quicker = mixed.structure().passes < passes and mixed.costs().rows < uncut.costs().rows
+        return mixed if is_quicker else uncut
+
+    def __init__(self, graph: TermGraph, cut: Cut) -> None:
+        super().__init__(graph)
+        self._branches = [_Branch(graph, edge, cut.head) for edge in cut.edges]
+        self._rows = graph.term.scale.numel()
+        inners = [branch.inner.graph for branch in self._branches]
+        self._nested = {
+            inner.term.edge[0]
+            for inner in inners
+            if any(other is not inner and other.term.edge[0] in inner.consumers for other in inners)
+        }
+
+    @contextmanager
+    def _blocked(self) -> Iterator[None]:
+        """Stop gradients at the cut. One tensor there may be computed from another, and that path is in its Jᵤ."""
+        with ExitStack() as hooks:
+            for node in self._nested:
+                hooks.enter_context(node.register_prehook(lambda gradients: (None,) * len(gradients)))
+            yield
+
+    def structure(self) -> Structure:
+        inner = [branch.inner.structure() for branch in self._branches]
+        obstacles = {index: cause for each in inner for index, cause in each.obstacles.items()}
+        widths = {index: self.graph.flat.sizes[index] for index in self.graph.parameters}
+        return Structure(self._rows, widths, obstacles, sum(each.passes for each in inner))
+
+    def costs(self) -> Costs:
+        def cost(buckets: int) -> float:
+            return sum(branch.cost(self._rows, buckets) for branch in self._branches)
+
+        alone = pass_costs(self.graph.consumers)[0]
+        with self._blocked():
+            bucket = cost(_TYPICAL_BUCKETS) / _TYPICAL_BUCKETS
+            return Costs(alone, cost(self._rows), bucket, sampled_row=bucket)
+
+    def blocks(self, dtype: torch.dtype, memory_budget: float, streaming: bool) -> Iterator[Block]:
+        flat, term = self.graph.flat, self.graph.term
+        # The rows are held once by weight, and once by parameter.
+        for tile in tiles(self._rows, most_elements(memory_budget, dtype) // (2 * flat.size)):
+            rows = torch.zeros(tile.stop - tile.start, flat.size, dtype=dtype, device=flat.device)
+            own = _Sums(
+                tile, torch.arange(len(rows), device=flat.device), rows.new_ones(len(rows)), len(rows)
+            )
+            self._add(rows, own, memory_budget)
+            origin = origin_of_elements(self.graph.number, term.scale, tile)
+            yield dense_block(rows, flat.offsets, term.residual.flatten()[tile], [origin])
+
+    def sample(self, count: int, generator: torch.Generator, memory_budget: float) -> Iterator[Block]:
+        """A CountSketch of its own."""
+        flat = self.graph.flat
+        rows = torch.zeros(count, flat.size, dtype=flat.dtype, device=flat.device)
+        buckets = torch.randperm(self._rows, generator=generator, device="cpu").to(flat.device) % count
+        signs = random_signs((self._rows,), generator).to(rows)
+        self._add(rows, _Sums(slice(0, self._rows), buckets, signs, count), memory_budget)
+        yield dense_block(rows, flat.offsets)
+
+    def add_to_sketch(self, sketch: RowSketch, memory_budget: float) -> None:
+        term, everything = self.graph.term, slice(0, self._rows)
+        buckets, signs = sketch.draw_buckets(self._rows), sketch.draw_signs((self._rows,)).to(sketch.rows)
+        self._add(sketch.rows, _Sums(everything, buckets, signs, len(sketch.rows)), memory_budget)
+        sketch.gradient += self.products().rmatvec(term.residual)
+        sketch.pass_cost += pass_costs(self.graph.consumers)[0]
+        origin = origin_of_elements(self.graph.number, term.scale, everything)
+        sketch.add_residuals(Hash([origin], buckets, signs), term.residual.flatten().to(sketch.residual))
+
+    def _add(self, out: Tensor, sums: _Sums, memory_budget: float) -> None:
+        for branch in self._branches:
+            branch.add_to(out, sums, self._blocked, memory_budget)
