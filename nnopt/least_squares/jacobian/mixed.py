@@ -1,10 +1,11 @@
 """The Jacobian of residuals that mix the samples of a point-wise network: a weak form, a quadrature, a stencil.
 
 The residuals are r = h(u), where u holds the network's outputs and the head h has no layers. So J = M·Jᵤ, where M is
-the Jacobian of the head, and Jᵤ takes the layer-wise path. Rows of J, or their sums SJ, are made in one of two ways:
+the Jacobian of the head, and Jᵤ takes the layer-wise path. Rows of J, or their sums SJ, are made in one of three ways:
 
     gather: backward passes through the head alone give SM, and the few rows of Jᵤ that it names are summed;
-    push: each column of Jᵤ is pushed forward through the head, which suits a dense M.
+    multiply: SM is found likewise, and multiplied by all of Jᵤ, which suits a dense M and few rows;
+    push: each column of Jᵤ is pushed forward through the head, which suits a dense M that is quick to apply.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -19,7 +20,7 @@ from torch.autograd.graph import GradientEdge
 
 from nnopt.core.autograd.derivatives import batch_width, batched
 from nnopt.core.autograd.graph import Edge, dtype_of, shape_of
-from nnopt.least_squares.jacobian.blocks import Block, dense_block, origin_of_elements
+from nnopt.least_squares.jacobian.blocks import TILE_ELEMENTS, Block, dense_block, origin_of_elements
 from nnopt.least_squares.jacobian.buckets import BucketSums, bucket_ranges
 from nnopt.least_squares.jacobian.costs import Costs, elementwise_cost, pass_costs
 from nnopt.least_squares.jacobian.cut import Cut, cut_of
@@ -35,8 +36,10 @@ from nnopt.least_squares.loss.terms import Term
 
 _FEW_PASSES = 8  # looking for a quicker way than this many backward passes costs as much as they do
 _PROBED_ROWS = 3  # they tell a stencil from an integral
-_TYPICAL_BUCKETS = 512
+_TYPICAL_BUCKETS = 256
+_MOST_BRANCHES = 16  # each tensor at the cut takes its own passes through the networks
 _COST_OF_GATHERED = 10  # the small products of gathered rows take this many times as long as large ones
+_COST_OF_FILLING = 20  # multiplications to add one product into a dense Jᵤ
 _PUSHED_ELEMENTS = 2**19  # this many numbers of Jᵤ are pushed at a time, to stay near the cache
 
 
@@ -72,11 +75,11 @@ class _Branch:
         self.inner = LayerwiseJacobian(
             TermGraph(below, graph.number, graph.dependence, graph.flat, graph.loss)
         )
-        self._inner_cost = self.inner.costs().rows
         self._head = Products(graph.term, _CutVector(edge, ones), graph.custom_nodes)
         self._flat, self._rows, self._size = graph.flat, graph.term.scale.numel(), ones.numel()
         self._head_pass = pass_costs(head)[1] + elementwise_cost(self._size)
         self._batch = batch_width(head, self._size + self._rows)
+        self._weights = sum(graph.flat.sizes[index] for index in self.inner.graph.parameters)
 
     @cached_property
     def _named_by_row(self) -> int:
@@ -84,33 +87,36 @@ class _Branch:
         places = torch.linspace(0, self._rows - 1, _PROBED_ROWS + 2, device=self._flat.device)[1:-1].long()
         return int(self._head.rows(places, ()).count_nonzero(1).max())
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether one residual depends on most of u, so that the term has no independent samples."""
+        return self._size > self._rows**0.5 and 2 * self._named_by_row > self._size
+
     def cost(self, rows: int, buckets: int) -> float:
         """The cost of summing so many rows into so many buckets."""
-        mixing = self._push_cost if self._pushes(rows, buckets) else self._gather_cost(rows, buckets)
-        return self._inner_cost + mixing
+        return self.inner.costs().rows + self._cheapest_way(rows, buckets)[0]
 
-    def _pushes(self, rows: int, buckets: int) -> bool:
-        return self._push_cost < self._gather_cost(rows, buckets) and self._head.has_matvec
-
-    def _gather_cost(self, rows: int, buckets: int) -> float:
+    def _cheapest_way(self, rows: int, buckets: int) -> tuple[float, Callable[..., dict[int, Tensor]]]:
         layout = self.inner.layout
-        gathered = min(rows * self._named_by_row, buckets * self._size)
         products = sum(
             use.repeats(layout.samples) * layout.sizes[i] for i, own in layout.uses.items() for use in own
         )
-        return buckets * self._head_pass + gathered * _COST_OF_GATHERED * products
-
-    @property
-    def _push_cost(self) -> float:
-        weights = sum(self._flat.sizes[index] for index in self.inner.graph.parameters)
-        return weights * self._head_pass
+        gathered = min(rows * self._named_by_row, buckets * self._size)
+        pulling, filling = buckets * self._head_pass, _COST_OF_FILLING * self._size * products
+        ways = [
+            (pulling + _COST_OF_GATHERED * gathered * products, self._gathered),
+            (pulling + filling + buckets * self._size * self._weights, self._multiplied),
+        ]
+        pushing = filling + self._weights * self._head_pass
+        if all(pushing < cost for cost, _ in ways) and self._head.has_matvec:
+            return pushing, self._pushed
+        return min(ways, key=lambda way: way[0])
 
     def add_to(self, out: Tensor, sums: _Sums, blocked: Callable[[], Any], memory_budget: float) -> None:
         """Add the sums to the rows of ``out``. The head is differentiated within the context ``blocked``."""
         inner, layout = self.inner, self.inner.layout
         with blocked():
-            pushes = self._pushes(len(sums.buckets), sums.bucket_count)
-        combine = self._pushed if pushes else self._gathered
+            combine = self._cheapest_way(len(sums.buckets), sums.bucket_count)[1]
         for columns in inner.pass_tiles(layout.columns, out.dtype, memory_budget):
             factors = inner.factors(columns, out.dtype)
             general = dict(
@@ -136,34 +142,58 @@ class _Branch:
             signed = images[:, sums.elements].to(dense) * sums.signs
             return dense.new_zeros(len(dense), sums.bucket_count).index_add_(1, sums.buckets, signed)
 
-        width = max(1, min(self._batch, _PUSHED_ELEMENTS // self._size))
-        pieces = {index: dense_columns(own, width) for index, own in factors.items()}
-        pieces |= {index: iter(dense.permute(2, 0, 1).split(width)) for index, dense in general.items()}
-        return {index: torch.cat([push(dense) for dense in own]).T for index, own in pieces.items()}
+        return _by_columns(push, factors, general, min(self._batch, _PUSHED_ELEMENTS // self._size))
+
+    def _multiplied(
+        self, sums: _Sums, columns: slice, factors: WeightFactors, general: dict[int, Tensor]
+    ) -> dict[int, Tensor]:
+        def rows_of(tile: slice) -> dict[int, Tensor]:
+            mixing, width = self._mixing(sums, tile, columns), _PUSHED_ELEMENTS // self._size
+            return _by_columns(lambda dense: dense.flatten(1) @ mixing.T.to(dense), factors, general, width)
+
+        pieces = [rows_of(tile) for tile in tiles(sums.bucket_count, TILE_ELEMENTS // self._size)]
+        return {index: torch.cat([piece[index] for piece in pieces]) for index in pieces[0]}
+
+    def _mixing(self, sums: _Sums, buckets: slice, columns: slice) -> Tensor:
+        """These rows of SM, as (buckets, columns of u × samples)."""
+        seeds = sums.signs.new_zeros(buckets.stop - buckets.start, self._rows)
+        is_inside = (buckets.start <= sums.buckets) & (sums.buckets < buckets.stop)
+        seeds[:, sums.elements][sums.buckets[is_inside] - buckets.start, is_inside] = sums.signs[is_inside]
+        pulled = [
+            batched(lambda seed: [self._head.rmatvec(seed)], some)[0] for some in seeds.split(self._batch)
+        ]
+        mixing = torch.cat(pulled).to(self._flat.device, seeds.dtype)
+        return mixing.view(len(seeds), self.inner.layout.samples, -1)[:, :, columns].mT.flatten(1)
 
     def _gathered(
         self, sums: _Sums, columns: slice, factors: WeightFactors, general: dict[int, Tensor]
     ) -> dict[int, Tensor]:
-        layout, flat = self.inner.layout, self._flat
+        layout = self.inner.layout
         weights = {
             index: BucketSums(own, layout.sizes[index], layout.samples) for index, own in factors.items()
         }
         pieces: dict[int, list[Tensor]] = {index: [] for index in [*weights, *general]}
         for tile in tiles(sums.bucket_count, self._batch):
-            seeds = sums.signs.new_zeros(tile.stop - tile.start, self._rows)
-            is_inside = (tile.start <= sums.buckets) & (sums.buckets < tile.stop)
-            seeds[:, sums.elements][sums.buckets[is_inside] - tile.start, is_inside] = sums.signs[is_inside]
-            mixing = batched(lambda seed: [self._head.rmatvec(seed)], seeds)[0].to(flat.device, seeds.dtype)
-            mixing = mixing.view(len(seeds), layout.samples, -1)[:, :, columns].mT.flatten(1)
+            mixing = self._mixing(sums, tile, columns)
             for index, dense in general.items():
                 pieces[index].append(mixing @ dense.flatten(0, 1).to(mixing))
             rows, multipliers = _nonzeros_by_row(mixing)
-            for assigned in bucket_ranges(rows.flatten(), 0, len(seeds), list(weights.values())):
+            for assigned in bucket_ranges(rows.flatten(), 0, len(mixing), list(weights.values())):
                 for index, weight in weights.items():
                     pieces[index].append(
                         weight.of(assigned, None, multipliers[:, assigned.buckets].flatten())
                     )
         return {index: torch.cat(own) for index, own in pieces.items()}
+
+
+def _by_columns(
+    function: Callable[[Tensor], Tensor], factors: WeightFactors, general: dict[int, Tensor], width: int
+) -> dict[int, Tensor]:
+    """Make rows from the columns of Jᵤ, by a function from (weights, columns, samples) to (weights, buckets)."""
+    width = max(width, 1)
+    pieces = {index: dense_columns(own, width) for index, own in factors.items()}
+    pieces |= {index: iter(dense.permute(2, 0, 1).split(width)) for index, dense in general.items()}
+    return {index: torch.cat([function(dense) for dense in own]).T for index, own in pieces.items()}
 
 
 def _nonzeros_by_row(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -186,18 +216,21 @@ class MixedJacobian(Jacobian):
     def of(cls, graph: TermGraph) -> Jacobian | None:
         """If the head turns out to keep the samples apart, or the cut saves nothing, this is the layer-wise one."""
         cut = cut_of(graph) if graph.has_rows and graph.flat.size > 2 * FEW_WEIGHTS else None
-        if cut is None or any(dtype_of(edge).is_complex for edge in cut.edges):
+        if cut is None or len(cut.edges) > _MOST_BRANCHES or any(dtype_of(e).is_complex for e in cut.edges):
             return None
-        uncut = LayerwiseJacobian(graph)
-        passes = uncut.structure().passes
-        if (
-            passes <= _FEW_PASSES + 2 * min(uncut.layout.general_weights, FEW_WEIGHTS)
-            or len(cut.edges) > passes
-        ):
-            return uncut
-        mixed = cls(graph, cut)
-        is_quicker = mixed.structure().passes < passes and mixed.costs().rows < uncut.costs().rows
-        return mixed if is_quicker else uncut
+        mixed, rows = cls(graph, cut), graph.term.scale.numel()
+        if rows > _FEW_PASSES and mixed._is_dense:  # then the samples need no test
+            passes, uncut_cost = rows, rows * pass_costs(graph.consumers)[1]
+            uncut = None
+        else:
+            uncut = LayerwiseJacobian(graph)
+            passes = uncut.structure().passes
+            if passes <= max(
+                _FEW_PASSES + 2 * min(uncut.layout.general_weights, FEW_WEIGHTS), len(cut.edges)
+            ):
+                return uncut
+            uncut_cost = uncut.costs().rows
+        return mixed if mixed._inner_passes < passes and mixed.costs().rows < uncut_cost else uncut
 
     def __init__(self, graph: TermGraph, cut: Cut) -> None:
         super().__init__(graph)
@@ -209,6 +242,11 @@ class MixedJacobian(Jacobian):
             for inner in inners
             if any(other is not inner and other.term.edge[0] in inner.consumers for other in inners)
         }
+
+    @property
+    def _is_dense(self) -> bool:
+        with self._blocked():
+            return any(branch.is_dense for branch in self._branches)
 
     @contextmanager
     def _blocked(self) -> Iterator[None]:
@@ -222,7 +260,12 @@ class MixedJacobian(Jacobian):
         inner = [branch.inner.structure() for branch in self._branches]
         obstacles = {index: cause for each in inner for index, cause in each.obstacles.items()}
         widths = {index: self.graph.flat.sizes[index] for index in self.graph.parameters}
-        return Structure(self._rows, widths, obstacles, sum(each.passes for each in inner))
+        return Structure(self._rows, widths, obstacles, self._inner_passes + self._rows)
+
+    @property
+    def _inner_passes(self) -> int:
+        """The passes through the networks. Each row takes one more through the head."""
+        return sum(branch.inner.structure().passes for branch in self._branches)
 
     def costs(self) -> Costs:
         def cost(buckets: int) -> float:
@@ -259,7 +302,9 @@ class MixedJacobian(Jacobian):
         buckets, signs = sketch.draw_buckets(self._rows), sketch.draw_signs((self._rows,)).to(sketch.rows)
         self._add(sketch.rows, _Sums(everything, buckets, signs, len(sketch.rows)), memory_budget)
         sketch.gradient += self.products().rmatvec(term.residual)
-        sketch.pass_cost += pass_costs(self.graph.consumers)[0]
+        costs = self.costs()
+        sketch.pass_cost += costs.backward
+        sketch.mixing_cost += costs.of_sketch(_TYPICAL_BUCKETS)
         origin = origin_of_elements(self.graph.number, term.scale, everything)
         sketch.add_residuals(Hash([origin], buckets, signs), term.residual.flatten().to(sketch.residual))
 

@@ -3,6 +3,9 @@
 The term is a grid, and each network is run once for each index of one axis: element (f, p) is Σₖ bₖ(f)·tₖ(p). So the
 elements share their layers' rows, and are no independent samples. But those on a diagonal of the grid share none. One
 backward pass from a diagonal gives the layer-wise factors of all its rows of J, and shifted diagonals cover the grid.
+
+One network is enough for that. So this also serves samples that lie along a later axis of the term, as when the states
+of an unrolled solver are stacked with time first.
 """
 
 import math
@@ -40,11 +43,10 @@ class SeparableJacobian(Jacobian):
 
     @classmethod
     def of(cls, graph: TermGraph) -> "SeparableJacobian | None":
-        axes = _axes_with_layers(graph)
-        if len(axes) < 2:
+        if not (axes := _likely_axes(graph)):
             return None
         layout = Layout(graph, partial(_divide_by_axes, axes))
-        if len(_axes_in(layout.uses)) < 2 or layout.general_weights > FEW_WEIGHTS:
+        if _axes_in(layout.uses) <= {0} or layout.general_weights > FEW_WEIGHTS:
             return None
         return cls(graph, layout)
 
@@ -128,13 +130,20 @@ def _on_diagonals(factors: WeightFactors, diagonals: Tensor, indices: Sequence[T
     return {index: [picked(*each) for each in own] for index, own in factors.items()}
 
 
-def _axes_with_layers(graph: TermGraph) -> list[int]:
-    """The axes of the term that are as long as some layer has rows. Only they can have a network of their own."""
+def _likely_axes(graph: TermGraph) -> list[int]:
+    """The axes of the term that may have a network of their own. None if only the first may, as usual.
+
+    Those that are as long as some layer has rows come first. Along the others, a network's rows may have been picked.
+    """
     shape = graph.term.scale.shape
-    if sum(size > 1 for size in shape) < 2 or not READABLE:
+    axes = [axis for axis, size in enumerate(shape) if size > 1]
+    if len(axes) < 2 or not READABLE:
         return []
     rows = {shape_of((node, 0))[0] for node in graph.consumers if kind(node) in MATRIX_INPUTS}
-    return [axis for axis, size in enumerate(shape) if size > 1 and size in rows]
+    matching = [axis for axis in axes if shape[axis] in rows]
+    if not matching or (matching == [0] and len(rows) == 1):
+        return []
+    return matching + [axis for axis in axes if axis not in matching]
 
 
 def _axes_in(uses: Uses) -> set[int]:

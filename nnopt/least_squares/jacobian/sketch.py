@@ -37,6 +37,7 @@ class RowSketch:
         residual_square: ‖r‖².
         count: the rows of J.
         pass_cost: roughly the work of a backward pass, in multiplications.
+        mixing_cost: the work of summing rows that mix their samples.
         general_passes: the backward passes that the general path has taken.
     """
 
@@ -45,7 +46,7 @@ class RowSketch:
         self.rows = large_zeros(buckets, flat.size, flat.dtype, flat.device)
         self.residual = self.rows.new_zeros(buckets)
         self.gradient = self.rows.new_zeros(flat.size)
-        self.residual_square = self.pass_cost = self.general_passes = 0.0
+        self.residual_square = self.pass_cost = self.mixing_cost = self.general_passes = 0.0
         self.count = 0
         self._hashes: list[Hash] = []
         self._large_terms = 0

@@ -1,6 +1,6 @@
 """From a closure's loss, or its residuals, to terms in their simplest form."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -11,6 +11,7 @@ from nnopt.core.autograd import graph
 from nnopt.core.autograd.graph import children, edge_of, kind, plain_tensors, saved, traverse
 from nnopt.core.refusal import Refusal
 from nnopt.least_squares.loss import squares
+from nnopt.least_squares.loss.chains import with_chains_joined
 from nnopt.least_squares.loss.operations import is_linear
 from nnopt.least_squares.loss.reader import refuse
 from nnopt.least_squares.loss.terms import (
@@ -38,7 +39,7 @@ def reading_mode(device: torch.device) -> Iterator[None]:
 def terms_of(loss: Loss, dependence: Dependence) -> list[Term]:
     """Split a loss, or residuals, into terms. Use it in `reading_mode`."""
     if not isinstance(loss, Tensor):
-        residuals = [Term(edge_of(r), torch.ones_like(r), r.detach(), is_square=True) for r in loss]
+        residuals = [Term(edge_of(r), torch.ones_like(r), r.detach(), is_square=True, tensor=r) for r in loss]
         return _simplest(residuals, dependence, loss[0])
     if not graph.READABLE:
         refuse(f"the graphs of torch {torch.__version__} cannot be read")
@@ -49,9 +50,9 @@ def terms_of(loss: Loss, dependence: Dependence) -> list[Term]:
     return _simplest(walk.terms(), dependence, loss)
 
 
-def _simplest(terms: Iterable[Term], dependence: Dependence, loss: Tensor) -> list[Term]:
+def _simplest(terms: Sequence[Term], dependence: Dependence, loss: Tensor) -> list[Term]:
     simplest = []
-    for term in (piece for whole in terms for piece in peeled(whole, dependence)):
+    for term in (piece for whole in with_chains_joined(terms) for piece in peeled(whole, dependence)):
         inner = _under_square(term, dependence, loss) if term.is_square and graph.READABLE else None
         simplest += [term] if inner is None else _simplest(inner, dependence, loss)
     return simplest

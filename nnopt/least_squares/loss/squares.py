@@ -17,7 +17,7 @@ def sum_of_squares(tensor: Tensor, weight: Tensor, node: Any) -> Term:
     if tensor.is_complex():
         with torch.enable_grad():
             tensor, scale = torch.view_as_real(tensor.resolve_conj()), scale[..., None]
-    return Term(edge_of(tensor), scale.expand_as(tensor), scale * tensor, is_square=True)
+    return Term(edge_of(tensor), scale.expand_as(tensor), scale * tensor, is_square=True, tensor=tensor)
 
 
 def read_mse(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
@@ -32,7 +32,7 @@ def read_mse(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
     scale = nonnegative(2 * weight, node).sqrt_()
     position, source = live[0]
     difference = first - second if position == 0 else second - first
-    return Term(source, scale.expand_as(first), difference.mul_(scale))
+    return Term(source, scale.expand_as(first), difference.mul_(scale), tensor=(first, second)[position])
 
 
 def norm_argument(edge: Edge, weight: Tensor) -> tuple[Tensor, float, list[int], Tensor]:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from nnopt.core.autograd import graph
 from nnopt.core.autograd.graph import Edge, kind, pulled_back, saved, shape_of
+from nnopt.least_squares.loss.chains import is_chain
 
 RESHAPES = {"View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze", "Clone", "Alias"}
 TRANSPOSES = {"T", "Transpose", "Permute"}
@@ -43,6 +44,8 @@ class Term(NamedTuple):
     """The kind of loss that it came from. Only statistics ask."""
     label_weights: Tensor | None = None
     """For a cross-entropy, the weight of each label in the loss."""
+    tensor: Tensor | None = None
+    """z itself, where the graph has kept it. Only such terms can be joined."""
 
 
 class Dependence:
@@ -96,7 +99,7 @@ def peeled(term: Term, dependence: Dependence) -> Iterator[Term]:
     """
     stack = [term._replace(leading=len(term.scale) if term.scale.dim() else 1)]
     while stack:
-        edge, scale, residual, is_square, is_picked, leading, origin, labels = term = stack.pop()
+        edge, scale, residual, is_square, is_picked, leading, origin, labels, _ = term = stack.pop()
         name = kind(edge[0]) if graph.READABLE else ""
         if name in RESHAPES or _moves_rows(name, edge, scale):
             scales, residuals = pulled_back(edge, scale), pulled_back(edge, residual)
@@ -137,7 +140,9 @@ def _moves_rows(name: str, edge: Edge, scale: Tensor) -> bool:
     node = edge[0]
     if name in ("Cat", "Stack"):
         pieces = [child for child, _ in node.next_functions if child is not None]
-        return scale.numel() >= _LEAST_PIECE * len(pieces) or all(kind(piece) in ROOTS for piece in pieces)
+        if all(kind(piece) in ROOTS for piece in pieces):
+            return True
+        return scale.numel() >= _LEAST_PIECE * len(pieces) and not is_chain(pieces)
     if name in TRANSPOSES:  # the samples are the longer side, and must come first
         return scale.dim() == 2 and shape_of(node.next_functions[0])[0] > len(scale)
     if name == "Slice":

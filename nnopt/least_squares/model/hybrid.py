@@ -11,9 +11,9 @@ from typing import NamedTuple
 from nnopt.core.records import Record
 
 # A Jacobian is dear if it costs more than this many backward passes, and more than this many multiplications.
-DEAR_PASSES, _DEAR_COST = 16, 4e9
+DEAR_PASSES, _DEAR_COST = 16, 1e9
 _OTHER_PASSES = 8  # what an iteration costs beside its Jacobian and its solve
-_PASSES_OF_STEP = 3  # a quasi-Newton step calls the closure, and applies the preconditioner
+_PASSES_OF_STEP = 1.5  # the calls of the closure in a quasi-Newton step, and the work of L-BFGS
 _USUAL_GAIN = 0.2  # the fall of log(loss) in an iteration of LM, until one has been seen
 _TRIAL_ITERATIONS = 3  # the damping takes this many to settle
 _MEMORY = 0.7  # the weight of the earlier iterations in a rate

@@ -18,6 +18,7 @@ from nnopt.core.autograd.graph import has_hooks
 from nnopt.core.flat import FlatView
 from nnopt.core.records import Record
 from nnopt.least_squares.jacobian.blocks import Block, Part, stacked
+from nnopt.least_squares.jacobian.costs import COST_OF_READING
 from nnopt.least_squares.jacobian.interface import Jacobian
 from nnopt.least_squares.jacobian.sketch import random_signs
 from nnopt.least_squares.solvers.interface import (
@@ -34,9 +35,13 @@ from nnopt.least_squares.solvers.plan import Request, Size, SolvePlan
 from nnopt.least_squares.solvers.residual import KernelInverse, ResidualSolver
 
 _LEAST_ROWS = 16  # enough for the Kronecker factors
-_PASSES_OF_MODEL = 40  # the preconditioner may cost as much as this many backward passes
+_FIRST_ROWS = 128
+_ROWS_PER_DIMENSION = 6
+# A round of steps takes some forty backward passes, and as many uses of P. Beside that, making the rows may cost the
+# first number of passes, and all the work with them the second.
+_PASSES_OF_MAKING, _PASSES_OF_WORK = 32, 10
+_USES = 40
 _COST_OF_ENTRY = 300  # multiplications to copy and to whiten one number of a row
-_COST_OF_READING = 10  # and to read it from memory, as each use of P does
 _COPIES = 3  # of the rows, and of the square matrix
 _PROBES = 8  # this many random vectors give the effective dimension to a few percent
 _POWER = 0.5  # D is this power of the Kronecker factors
@@ -49,6 +54,11 @@ class Sampling(Record):
 
     draws: int = 0
     """The samples drawn so far. It seeds the next."""
+    most_rows: int = _FIRST_ROWS
+    """More rows would add nothing to the next, since few directions stand out from λD."""
+
+    def note_dimension(self, dimension: float) -> None:
+        self.most_rows = max(_FIRST_ROWS, int(_ROWS_PER_DIMENSION * dimension))
 
 
 class _Whitening(NamedTuple):
@@ -176,22 +186,24 @@ class PreconditionerAssembler(Assembler):
         """The plan for as many rows as are cheap beside the steps that they serve."""
         costs = size.costs
 
-        def cost(rows: int) -> float:
-            making = costs.sampled_row / max(size.terms, 1) + _COST_OF_ENTRY * size.width
-            return rows * making + rows**2 * size.width / 4 + rows**3 / 6
+        def making(rows: int) -> float:
+            return rows * costs.sampled_row / max(size.terms, 1)
+
+        def work(rows: int) -> float:
+            uses = _USES * COST_OF_READING * rows * (size.width + rows)
+            return _COST_OF_ENTRY * rows * size.width + rows**2 * size.width / 4 + rows**3 / 6 + uses
 
         def memory(rows: int) -> float:
             return _COPIES * rows * (size.width + rows) * request.dtype.itemsize
 
         def is_too_many(rows: int) -> bool:
-            one_use = _COST_OF_READING * rows * (size.width + rows)
-            is_slow = cost(rows) > _PASSES_OF_MODEL * costs.backward or one_use > costs.backward
+            is_slow = max(making(rows) / _PASSES_OF_MAKING, work(rows) / _PASSES_OF_WORK) > costs.backward
             return is_slow or memory(rows) > request.memory_budget
 
         counts = range(_LEAST_ROWS, max(min(size.rows, request.weights), _LEAST_ROWS) + 1)
         rows = counts[max(bisect_left(counts, True, key=is_too_many) - 1, 0)]
         rows = min(rows, size.rows)
-        return SolvePlan(_DTYPE, memory(rows), cost(rows), buckets=rows, size=size)
+        return SolvePlan(_DTYPE, memory(rows), making(rows) + work(rows), buckets=rows, size=size)
 
     def __init__(self, setting: Setting, plan: SolvePlan) -> None:
         super().__init__(setting, plan)
@@ -210,9 +222,10 @@ class PreconditionerAssembler(Assembler):
         self._gradient += products.rmatvec(products.residual)
         own_rows = jacobian.structure().rows
         share = (1 / plan.size.terms + own_rows / max(plan.size.rows, 1)) / 2
-        count = min(math.ceil(share * plan.buckets), own_rows)
+        wanted = min(plan.buckets, self._sampling.most_rows)
+        count = min(math.ceil(share * wanted), own_rows)
         # In a first iteration, nothing tells how many more chunks will come.
-        if count and self._rows <= plan.buckets:
+        if count and self._rows <= wanted:
             for block in jacobian.sample(count, self._generator, self._options["memory_budget"]):
                 self.blocks.append(block.to(plan.dtype))
                 self._rows += len(block.residual)

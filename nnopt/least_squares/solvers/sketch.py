@@ -107,7 +107,7 @@ class SketchSolver(Solver):
         super().__init__(sketch.gradient.to(dtype), penalty, len(rows))
         self._sketch, self._basis, self._ranks, self.sketching = sketch, basis, ranks, sketching
         self._has_own_metric = bool(basis.rotations) or bool((basis.metric != 1).any())
-        self.work = Work(rows.shape[1], sketch.pass_cost, sketch.general_passes)
+        self.work = Work(rows.shape[1], sketch.pass_cost, sketch.general_passes, sketch.mixing_cost)
         self._probes = random_signs((len(rows), _PROBES), generator).to(rows.device, dtype)
         self._root_metric = basis.metric.sqrt()
 
@@ -262,9 +262,10 @@ class SketchAssembler(Assembler):
             sketch.residual = ranks.total(sketch.residual).div_(math.sqrt(ranks.count))
             sketch.gradient = ranks.mean(sketch.gradient)
             own = [sketch.count, sketch.residual_square, sketch.pass_cost, sketch.general_passes]
-            count, square, cost, passes = ranks.totals(own)
+            count, square, cost, passes, mixing = ranks.totals([*own, sketch.mixing_cost])
             sketch.count, sketch.residual_square = int(count), square / ranks.count
             sketch.pass_cost, sketch.general_passes = cost / ranks.count, passes / ranks.count
+            sketch.mixing_cost = mixing / ranks.count
         if self._options.get("scaling") == "auto":
             curvature = None if penalty is None else penalty.curvature
             basis = kronecker_basis(sketch.rows, self._flat, plan.dtype, curvature, completion.is_bounded)

@@ -51,10 +51,14 @@ class Work(NamedTuple):
     """The multiplications that take as long as a backward pass."""
     general_passes: float
     """The backward passes for the weights that are off the layer-wise path."""
+    mixing_cost: float = 0.0
+    """The multiplications for the rows that mix their samples."""
 
     def passes_with(self, buckets: int) -> float:
         """The work of a whole iteration, in backward passes."""
-        solve = sketch_cost(buckets, self.weights) / max(self.pass_cost, _LEAST_PASS_COST)
+        solve = (self.mixing_cost + sketch_cost(buckets, self.weights)) / max(
+            self.pass_cost, _LEAST_PASS_COST
+        )
         return _PASSES_OF_ITERATION + self.general_passes + solve
 
 
@@ -73,8 +77,8 @@ class Sketching(Record):
         The sketch follows the effective dimension for as long as its solve costs less than the rest of an iteration.
         It grows beyond that only when it holds the run back.
         """
-        affordable = LEAST_BUCKETS
-        while sketch_cost(int(affordable * _GROWTH), work.weights) <= _PASSES_OF_ITERATION * work.pass_cost:
+        affordable, rest = LEAST_BUCKETS, _PASSES_OF_ITERATION * work.pass_cost + work.mixing_cost
+        while sketch_cost(int(affordable * _GROWTH), work.weights) <= rest:
             affordable = int(affordable * _GROWTH)
         is_limiting = is_crowded(used, dimension) and progress < _SLOW_PROGRESS
         most = max(affordable, used * _GROWTH if is_limiting else used)

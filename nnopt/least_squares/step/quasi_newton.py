@@ -20,7 +20,7 @@ from nnopt.core.status import Status
 from nnopt.least_squares.loss.objective import ResidualObjective
 from nnopt.least_squares.model.model import GaussNewtonModel
 from nnopt.least_squares.solvers.interface import Solution
-from nnopt.least_squares.solvers.preconditioner import PreconditionerSolution, PreconditionerSolver
+from nnopt.least_squares.solvers.preconditioner import PreconditionerSolution, PreconditionerSolver, Sampling
 from nnopt.least_squares.solvers.sketch_size import Sketching
 from nnopt.least_squares.step.damping import Damping
 from nnopt.least_squares.step.interface import SearchingStrategy
@@ -112,6 +112,7 @@ class QuasiNewtonStrategy(SearchingStrategy):
             return None
         while (solution := solver.factor(record.damping * solver.mean_square)) is None:
             record.damping *= _SINGULAR_GROWTH
+        self._records[Sampling].note_dimension(solution.effective_dimension)
         excess = solution.effective_dimension / solver.order - _USED_SHARE
         record.damping *= 2 ** (_STEERING * excess)
         return solution

@@ -1,0 +1,53 @@
+"""The states of an unrolled solver, or of a recurrence, as one term.
+
+Each state is computed from the one before it. As terms of their own, they would each be differentiated through all the
+earlier steps, and the work would grow with the square of their number.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from nnopt.core.autograd.graph import children, edge_of, traverse
+
+if TYPE_CHECKING:
+    from nnopt.least_squares.loss.terms import Term
+
+_LEAST_STATES = 8
+_LEAST_SHARING = 3  # apart, the states would go through their graph at least this many times
+
+
+def is_chain(nodes: Sequence[Any]) -> bool:
+    """Whether these tensors are many, and share most of their graph. The middle one stands for all."""
+    if len(nodes) < _LEAST_STATES:
+        return False
+    middle, whole = (sum(1 for _ in traverse(roots, children)) for roots in ([nodes[len(nodes) // 2]], nodes))
+    return middle * len(nodes) >= _LEAST_SHARING * whole
+
+
+def with_chains_joined(terms: "Sequence[Term]") -> "list[Term]":
+    """Join the terms of a loss that adds up the errors of such states one by one."""
+    alike: dict[Any, list[int]] = {}
+    for number, term in enumerate(terms):
+        if term.tensor is not None:
+            key = term.tensor.shape, term.tensor.dtype, term.tensor.device, term.is_square, term.origin
+            alike.setdefault(key, []).append(number)
+    result = dict(enumerate(terms))
+    for numbers in alike.values():
+        if is_chain([terms[number].edge[0] for number in numbers]):
+            result[numbers[0]] = _stacked([terms[numbers[0]], *map(result.pop, numbers[1:])])
+    return list(result.values())
+
+
+def _stacked(terms: "Sequence[Term]") -> "Term":
+    """The steps become the second axis, so that the samples stay on the first."""
+    axis = min(terms[0].scale.dim(), 1)
+    with torch.enable_grad():
+        tensor = torch.stack([term.tensor for term in terms if term.tensor is not None], axis)
+    return terms[0]._replace(
+        edge=edge_of(tensor),
+        scale=torch.stack([term.scale for term in terms], axis),
+        residual=torch.stack([term.residual for term in terms], axis),
+        tensor=tensor,
+    )
