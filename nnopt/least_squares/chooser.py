@@ -105,7 +105,9 @@ class Chooser:
         options = self._options
         if self._choice.kind != SKETCH:
             options = options | {"max_cg_iter": min(options["max_cg_iter"], self._choice.cg_iterations)}
-        return Setting(objective.flat, objective.ranks, options, self._records)
+        return Setting(
+            objective.flat, objective.ranks, options, self._records, self.linearization.is_on_minibatches
+        )
 
     def request(self, objective: ResidualObjective) -> Request:
         options, last, choice, flat = self._options, self.linearization, self._choice, objective.flat
@@ -236,7 +238,7 @@ class Chooser:
         if is_new_problem(self._records):
             self._choice.forget()
             self._records[Hybrid].reset()
-        for kind in self._strategies:
+        for kind in reversed(self._strategies):  # the special ones build on what the general one notes
             kind.note_new_loss(self._records, point)
 
 

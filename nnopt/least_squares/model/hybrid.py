@@ -14,7 +14,7 @@ from nnopt.core.records import Record
 DEAR_PASSES, _DEAR_COST = 16, 1e9
 _OTHER_PASSES = 8  # what an iteration costs beside its Jacobian and its solve
 _PASSES_OF_STEP = 1.5  # the calls of the closure in a quasi-Newton step, and the work of L-BFGS
-_USUAL_GAIN = 0.2  # the fall of log(loss) in an iteration of LM, until one has been seen
+_USUAL_GAIN = 0.6  # the fall of log(loss) in an iteration of LM, until one has been seen
 _TRIAL_ITERATIONS = 3  # the damping takes this many to settle
 _MEMORY = 0.7  # the weight of the earlier iterations in a rate
 

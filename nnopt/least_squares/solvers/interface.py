@@ -157,6 +157,7 @@ class Setting(NamedTuple):
     ranks: Ranks
     options: Group
     records: Records
+    is_on_minibatches: bool = False
 
 
 class Relinearization(Protocol):
@@ -217,7 +218,7 @@ class Assembler(ABC):
         return Offer(cls, cls.plan(request, size))
 
     def __init__(self, setting: Setting, plan: SolvePlan) -> None:
-        self._flat, self._ranks, self._options, self._records = setting
+        self._flat, self._ranks, self._options, self._records, self._is_on_minibatches = setting
         self.blocks: list[Block] = []
 
     @abstractmethod

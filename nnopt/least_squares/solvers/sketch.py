@@ -269,6 +269,7 @@ class SketchAssembler(Assembler):
         if self._options.get("scaling") == "auto":
             curvature = None if penalty is None else penalty.curvature
             basis = kronecker_basis(sketch.rows, self._flat, plan.dtype, curvature, completion.is_bounded)
+            basis = basis.for_minibatches() if self._is_on_minibatches else basis
         else:
             basis = plain_basis(sketch.gradient.to(plan.dtype))
         return SketchSolver(sketch, basis, penalty, ranks, _generator(self._seed), self._sketching)

@@ -114,6 +114,8 @@ class DampedStrategy(StepStrategy):
         records, search, point = self._records, self._search, self._point
         self.stats["gain_ratio"] = gain_ratio = proposal.gain_ratio(point.loss - trial.loss)
         damping = records[Damping].accept(search.damping, gain_ratio)
+        if records[Linearization].is_on_minibatches:
+            records[Damping].stride = norm(trial.x - point.x) / (norm(point.x) or math.inf)
         records[Damping].has_ended = records[Progress].idle > _IDLE_AT_END
         is_too_small = is_lost_in_rounding(damping, torch.finfo(point.x.dtype).eps, point.curvature.weights)
         records[Linearization].needs_precision = search.was_singular or is_too_small

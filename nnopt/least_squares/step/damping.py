@@ -23,6 +23,7 @@ _GAP_CLIP = 1.5  # so that one odd batch cannot throw the floor
 _GAP_GAIN = 0.3  # the share of the excess by which the floor's logarithm moves
 _FLOOR_START = 10  # a floor that has to rise starts no further than this below the last λ
 _CLEAR_FALL = 0.8  # by chance alone, a new batch's loss seldom falls below this share of the lowest so far
+_STRIDE_ALLOWED = 0.1  # longer steps, as a share of the weights, walk a network into saturation
 _TINY_LOSS = 1e-300  # keeps the logarithm finite
 
 
@@ -38,6 +39,10 @@ class Damping(Record):
     """The least λ at which a search starts. It keeps a step from fitting one minibatch too closely."""
     record_loss: float | None = None
     """The last loss on a new batch that was clearly below those before it."""
+    stride: float = 0.0
+    """The length of the last step on a minibatch, over that of the weights."""
+    overfit: float = 0.0
+    """By how much the last step was too bold for a minibatch, as a logarithm. Below zero, it could be bolder."""
     has_ended: bool = True
     """Whether the last loss was minimised as far as it goes. Then nothing carries over to a new one."""
 
@@ -59,28 +64,36 @@ class Damping(Record):
 
     def forget(self) -> None:
         self.next, self.floor, self.record_loss = None, 0.0, None
+        self.stride = self.overfit = 0.0
 
     def note_batch(self, fitted_loss: float, fresh_loss: float) -> None:
         """Move the floor, from a new batch's loss and the loss to which the last batch was fitted.
 
         The gain ratio cannot see that a step fits its own batch and spoils the rest. So the floor rises for as long
-        as new batches have a clearly higher loss than the old ones were left with, and falls otherwise. But while
+        as new batches have a clearly higher loss than the old ones were left with, and falls otherwise. A narrow or
+        saturated network shows no such gap, and its weights run away, so long steps raise the floor too. But while
         the loss on new batches keeps setting records, the steps do no harm, however closely each fits its own.
         """
         if min(fitted_loss, fresh_loss) < 0:
-            self.floor = 0.0
+            self.floor = self.overfit = 0.0
             return
         if self.record_loss is None:
             self.record_loss = fresh_loss
         if fresh_loss < _CLEAR_FALL * self.record_loss:
-            self.record_loss = fresh_loss
+            self.record_loss, self.overfit = fresh_loss, 0.0
             self.floor /= _DECREASE
             return
         ratio = (fresh_loss + _TINY_LOSS) / (fitted_loss + _TINY_LOSS)
-        gap = min(max(math.log(ratio or _TINY_LOSS), -_GAP_CLIP), _GAP_CLIP)
-        if gap > _GAP_ALLOWED and self.last is not None:
+        self.overfit = _clipped_log(ratio) - _GAP_ALLOWED
+        if self.stride > _STRIDE_ALLOWED:
+            self.overfit = max(self.overfit, _clipped_log(self.stride / _STRIDE_ALLOWED))
+        if self.overfit > 0 and self.last is not None:
             self.floor = max(self.floor, self.last / _FLOOR_START)
-        self.floor *= math.exp(_GAP_GAIN * (gap - _GAP_ALLOWED))
+        self.floor *= math.exp(_GAP_GAIN * self.overfit)
+
+
+def _clipped_log(ratio: float) -> float:
+    return min(max(math.log(ratio or _TINY_LOSS), -_GAP_CLIP), _GAP_CLIP)
 
 
 def is_lost_in_rounding(damping: float, eps: float, weights: int) -> bool:

@@ -5,6 +5,7 @@ The curvature of a network turns as the weights move, so a round is short, and i
 this kind go back to Dennis, Gay and Welsch, "An adaptive nonlinear least-squares algorithm", 1981.
 """
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,7 +15,7 @@ from torch import Tensor
 from nnopt.core.method import Group
 from nnopt.core.objective import BudgetSpent
 from nnopt.core.point import Point
-from nnopt.core.records import Record
+from nnopt.core.records import Record, Records
 from nnopt.core.refusal import Refusal
 from nnopt.core.status import Status
 from nnopt.least_squares.loss.objective import ResidualObjective
@@ -22,17 +23,17 @@ from nnopt.least_squares.model.model import GaussNewtonModel
 from nnopt.least_squares.solvers.interface import Solution
 from nnopt.least_squares.solvers.preconditioner import PreconditionerSolution, PreconditionerSolver, Sampling
 from nnopt.least_squares.solvers.sketch_size import Sketching
+from nnopt.least_squares.step.damped import is_new_problem
 from nnopt.least_squares.step.damping import Damping
 from nnopt.least_squares.step.interface import SearchingStrategy
 from nnopt.line_search.ray import Ray, Retreat
 from nnopt.line_search.wolfe import Wolfe
 from nnopt.quasi_newton.history import CurvatureHistory
 
-_STEPS = 30
-_MOST_PAIRS = 100
+_STEPS, _LEAST_STEPS = 30, 2
 _FIRST_GAIN = 0.02  # the first trial of a round aims to remove this share of the loss
 _USED_SHARE = 0.6  # λ is steered to where the effective dimension is this share of the sample's rows
-_STEERING = 8  # an error of a sixth in that share doubles or halves λ, which is the most that one round does
+_STEERING = 8  # an error of an eighth in that share doubles or halves λ
 _SINGULAR_GROWTH = 10
 _RESCALING = 4  # the initial matrix is rescaled after every so many steps, which takes one more use of it
 _LEAST_EVALUATIONS = 10  # a smaller max_eval leaves a round too few steps to pay for its preconditioner
@@ -44,6 +45,8 @@ class Preconditioning(Record):
 
     damping: float = 1.0
     """The preconditioner's λ, as a share of the mean square of its rows."""
+    boldness: float = 1.0
+    """On minibatches, a round has only this share of its steps and of its effective dimension."""
 
 
 class QuasiNewtonStrategy(SearchingStrategy):
@@ -71,18 +74,27 @@ class QuasiNewtonStrategy(SearchingStrategy):
             )
         return not obstacle and options["strategy"] in ("auto", cls.name)
 
+    @classmethod
+    def note_new_loss(cls, records: Records, point: Point) -> None:
+        record = records[Preconditioning]
+        if is_new_problem(records):
+            record.reset()
+        else:
+            boldness = record.boldness * math.exp(-records[Damping].overfit)
+            record.boldness = min(max(boldness, _LEAST_STEPS / _STEPS), 1.0)
+
     def _search(self) -> tuple[Solution, Point] | Status:
         if (solution := self._factored()) is None:
             return Status.SEARCH_FAILED
         point, history = (
             self._point.without_curvature(),
-            CurvatureHistory().with_capacity(min(_STEPS, _MOST_PAIRS)),
+            CurvatureHistory().with_capacity(_STEPS),
         )
         slope = point.gradient.dot(solution.step).item()
         if not slope < 0:
             return Status.STALLED
         scale, steps = 2 * _FIRST_GAIN * abs(point.loss) / -slope, 0
-        while steps < _STEPS:
+        while steps < round(self._records[Preconditioning].boldness * _STEPS):
             direction = -history.matvec(point.gradient, partial(_initial, solution, scale))
             reached = self._along(Ray(self._objective, point, direction))
             if isinstance(reached, Status):
@@ -113,7 +125,7 @@ class QuasiNewtonStrategy(SearchingStrategy):
         while (solution := solver.factor(record.damping * solver.mean_square)) is None:
             record.damping *= _SINGULAR_GROWTH
         self._records[Sampling].note_dimension(solution.effective_dimension)
-        excess = solution.effective_dimension / solver.order - _USED_SHARE
+        excess = solution.effective_dimension / solver.order - record.boldness * _USED_SHARE
         record.damping *= 2 ** (_STEERING * excess)
         return solution
 
