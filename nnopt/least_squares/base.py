@@ -37,6 +37,11 @@ class LeastSquaresMethod(ClosureMethod):
     """Whether the method shortens a step by damping it. Otherwise it searches along a line."""
     _chooser: Chooser
 
+    def describe_jacobian(self) -> str:
+        """Say which paths the last step's Jacobian took, and which operation kept any weights off the fast one."""
+        paths = self._chooser.paths if hasattr(self, "_chooser") else None
+        return "No step has made a Jacobian yet." if paths is None else paths.description()
+
     def _iterate(self, objective: Objective, point: ModelPoint) -> Point | Status:
         assert isinstance(objective, ResidualObjective)
         strategy = self._chooser.strategy_for(objective, point)

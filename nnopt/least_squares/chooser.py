@@ -24,6 +24,7 @@ from nnopt.least_squares.loss.terms import Loss
 from nnopt.least_squares.model.choice import CHECK, MATRIX_FREE, SKETCH, Choice
 from nnopt.least_squares.model.hybrid import DEAR_PASSES, Hybrid, Prices
 from nnopt.least_squares.model.model import GaussNewtonModel, Linearization, ModelPoint
+from nnopt.least_squares.model.paths import Paths
 from nnopt.least_squares.solvers.cg import CGAssembler, CGSolver
 from nnopt.least_squares.solvers.interface import Assembler, Offer, Setting, Solution
 from nnopt.least_squares.solvers.normal import NormalAssembler
@@ -91,6 +92,8 @@ class Chooser:
         self._options, self._records, self._has_trust_region = options, records, has_trust_region
         self._strategies = STRATEGIES if has_trust_region else (LineSearchStrategy,)
         self.linearization, self._choice = records[Linearization], records[Choice]
+        self.paths: Paths | None = None
+        """Those of the last model."""
         self._accepted: Solution | None = None
         self._prices: Prices | None = None
         """They are known while quasi-Newton steps compete with LM's own."""
@@ -164,6 +167,7 @@ class Chooser:
         last, least = self.linearization, self._least_sketched
         was_large = not 0 < last.rows < least  # the choice went by the last model's size, or by a guess
         last.note_size(model.size)
+        self.paths = model.paths
         self._is_cheap = isinstance(model.solver, PreconditionerSolver)
         if self._is_cheap:
             return True

@@ -67,7 +67,8 @@ class LevenbergMarquardt(LeastSquaresMethod):
         geodesic: whether steps are bent.
         solver: ``"auto"`` chooses the quickest. ``"normal"`` and ``"qr"`` solve in parameter space, ``"residual"``
             in residual space, ``"sketch"`` with random combinations of the rows, and ``"cg"`` without a matrix.
-        strategy: how a step is found. ``"damped"`` is Marquardt's way, and ``"auto"`` chooses in each iteration.
+        strategy: how a step is found. ``"damped"`` is Marquardt's way. ``"quasi_newton"`` takes a round of L-BFGS
+            steps, preconditioned by a sample of J's rows. ``"auto"`` takes those where J is dear, while they gain more.
         memory_budget: the bytes that a solve may take.
         max_cg_iter: the most iterations of a matrix-free solve.
 

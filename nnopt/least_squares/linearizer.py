@@ -65,6 +65,7 @@ class Linearizer(CurvatureEvaluator):
         self._stats.update(
             residuals=model.residuals, fast_path=model.fast_share, solve_size=model.solver.order
         )
+        self._stats.update(model.paths.stats)
         return Point(x, loss, model.solver.gradient.to(x.dtype), model.mask, model, box=objective.box)
 
     def asks_to_repeat(self, start: Point, outcome: Point | Status, stopping: StoppingRule) -> bool:
@@ -103,15 +104,13 @@ class Linearizer(CurvatureEvaluator):
         return ModelBuilder(self.objective, self._chooser, Tally() if self._keeps_tally else None)
 
     def _warn_of_general_path(self, model: GaussNewtonModel) -> None:
-        sizes = self.objective.flat.sizes
-        slow_weights = sum(sizes[index] for index in model.obstacles)
-        if self._record.has_warned or slow_weights < max(_SLOW_SHARE * model.weights, _SLOW_WEIGHTS):
+        by_cause = model.paths.weights_by_cause()
+        if self._record.has_warned or by_cause.total() < max(_SLOW_SHARE * model.weights, _SLOW_WEIGHTS):
             return
         self._record.has_warned = True
-        cause = model.obstacles[max(model.obstacles, key=sizes.__getitem__)]
         warn_user(
-            f"{slow_weights / model.weights:.0%} of the weights are off the layer-wise path, because of {cause}. "
-            "The steps are right, but can take many times as long. Use those weights only in linear layers, "
-            "convolutions, embeddings or LayerNorm, on samples that do not affect one another; or freeze them; "
-            "or use LBFGS",
+            f"{by_cause.total() / model.weights:.0%} of the weights are off the layer-wise path, because of "
+            f"{by_cause.most_common()[0][0]}. The steps are right, but gain less for their time; "
+            "optimizer.describe_jacobian() says more. Use those weights only in linear layers, convolutions, "
+            "embeddings or LayerNorm, on samples that do not affect one another; or freeze them; or use LBFGS",
         )

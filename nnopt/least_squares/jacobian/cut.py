@@ -3,11 +3,11 @@
 from collections import Counter
 from typing import Any, NamedTuple
 
-from nnopt.core.autograd.graph import READABLE, Edge, children, kind, shape_of
+from nnopt.core.autograd.graph import READABLE, Edge, children, kind
 from nnopt.least_squares.jacobian.derived import MATRIX_INPUTS
 from nnopt.least_squares.jacobian.interface import TermGraph
 from nnopt.least_squares.jacobian.layers import under_views
-from nnopt.least_squares.jacobian.rowwise import keeps_samples_apart
+from nnopt.least_squares.jacobian.rowwise import may_mix
 from nnopt.least_squares.loss.terms import Dependence
 
 
@@ -32,7 +32,7 @@ def cut_of(graph: TermGraph) -> Cut | None:
         inputs = [(i, edge) for i, edge in dependence.live_inputs(node) if edge[0] not in without_layers]
         if not inputs:
             without_layers.add(node)
-        elif any(edge[0] in head or _may_mix(node, position, edge) for position, edge in inputs):
+        elif any(edge[0] in head or may_mix(node, position, edge) for position, edge in inputs):
             head[node] = None
     edges = [edge for node in head for _, edge in dependence.live_inputs(node) if edge[0] not in head]
     return Cut(list(head), list(dict.fromkeys(edges))) if head else None
@@ -59,8 +59,3 @@ def _is_layer(node: Any, dependence: Dependence) -> bool:
         return name == "Embedding"
     live = [edge for position, edge in dependence.live_inputs(node) if position in MATRIX_INPUTS[name]]
     return len(live) == 2 or any(dependence.index(under_views(edge)[0]) is not None for edge in live)
-
-
-def _may_mix(node: Any, position: int, edge: Edge) -> bool:
-    source, result = shape_of(edge), shape_of((node, 0))
-    return source[:1] != result[:1] or not keeps_samples_apart(node, kind(node), position, source, result)

@@ -83,7 +83,7 @@ class Jacobian(ABC):
     """The Jacobian of one term. It makes no rows until a solver asks, and the parameters must not move till then."""
 
     name: ClassVar[str] = "other"
-    """Its share of the residuals is ``stats[name + "_residuals"]``."""
+    """It names the kind for the user, as in ``stats[name + "_path"]``."""
 
     @classmethod
     @abstractmethod

@@ -33,7 +33,7 @@ def passes_that_fit(layout: Layout, term_elements: int, dtype: torch.dtype, memo
 class LayerwiseJacobian(Jacobian):
     """The Jacobian of any term, since the general path takes the parameters that no layer explains."""
 
-    name = "layerwise"
+    name = "layer-wise"
 
     @classmethod
     def of(cls, graph: TermGraph) -> "LayerwiseJacobian":

@@ -1,5 +1,6 @@
 """Decide, for one term, which path each parameter takes."""
 
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -11,11 +12,10 @@ from nnopt.core.flat import FlatView
 from nnopt.least_squares.jacobian.derived import real_size, weight_graph
 from nnopt.least_squares.jacobian.interface import TermGraph
 from nnopt.least_squares.jacobian.layers import UnknownUse, uses_of
+from nnopt.least_squares.jacobian.rowwise import mixing_operations
 from nnopt.least_squares.jacobian.samples import FEW_WEIGHTS, Divider, Uses, divide_into_samples
 
-_COUPLED = (
-    "an operation that couples or regroups the samples, such as BatchNorm in training mode or a shared branch"
-)
+_MOST_SUSPECTS = 3
 
 
 class Layout:
@@ -112,7 +112,7 @@ class Layout:
         derived = set().union(*sources.values())
         for index, parameters in sources.items():
             if index not in self.uses:
-                self.obstacles |= dict.fromkeys(parameters, self.obstacles.get(index, _COUPLED))
+                self.obstacles |= dict.fromkeys(parameters, self.obstacles.get(index) or self._coupling)
                 derived -= parameters
         self.derived = [index for index in sorted(derived) if not has_hooks(flat.params[index])]
         self.computed = {
@@ -120,7 +120,7 @@ class Layout:
         }
         self.uses = {i: own for i, own in self.uses.items() if i in leaves or i in self.computed}
         self.general = [index for index in leaves if index not in self.uses and index not in self.derived]
-        self.obstacles = {index: self.obstacles.get(index, _COUPLED) for index in self.general}
+        self.obstacles = {index: self.obstacles.get(index) or self._coupling for index in self.general}
         self.factored = {
             index
             for index, own in self.uses.items()
@@ -129,6 +129,18 @@ class Layout:
             and own[0].repeats(self.samples) == 1
             and own[0].multiply is None
         }
+
+    @cached_property
+    def _coupling(self) -> str:
+        """The cause for the weights whose layers are known, but failed the test of the samples."""
+        failed, passed = (
+            [use.edge[0] for index in indices for use in self._known[index]]
+            for indices in ([index for index in self._known if index not in self.uses], self.uses)
+        )
+        suspects = " or ".join(mixing_operations(failed, passed, self._consumers)[:_MOST_SUSPECTS])
+        return (
+            f"{f'the operation {suspects}, which' if suspects else 'an operation that'} couples the samples"
+        )
 
     def among_kept(self, start: int, stop: int) -> slice | Tensor:
         """The samples with these places among those that the loss picks."""

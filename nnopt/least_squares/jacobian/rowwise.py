@@ -4,11 +4,11 @@ An operation named "…Backward" is a part of a backward pass that has itself be
 a physics-informed loss.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
-from nnopt.core.autograd.graph import children, dimensions, kind, saved, shape_of, traverse
-from nnopt.least_squares.loss.terms import RESHAPES, SCALINGS, SHIFTS, Dependence
+from nnopt.core.autograd.graph import Consumers, Edge, children, dimensions, kind, saved, shape_of, traverse
+from nnopt.least_squares.loss.terms import RESHAPES, SCALINGS, SHIFTS, TRANSPOSES, Dependence
 
 _ACTIVATIONS = {
     "Tanh",
@@ -59,6 +59,31 @@ def is_rowwise(root: Any, weights: Collection[Any], samples: int, dependence: De
             ):
                 return False
     return True
+
+
+def mixing_operations(failed: Sequence[Any], passed: Sequence[Any], consumers: Consumers) -> list[str]:
+    """The operations that may be why some layers' samples affect one another, the nearest to those layers first.
+
+    What lies above a layer that passed the test is not the cause.
+    """
+
+    def above(node: Any) -> list[Any]:
+        return [consumer for consumer, _ in consumers[node]]
+
+    cleared = set(traverse(passed, above)).difference(failed)
+    names = [
+        kind(consumer)
+        for node in traverse(failed, above)
+        for consumer, position in consumers[node]
+        if consumer not in cleared and may_mix(consumer, position, consumer.next_functions[position])
+    ]
+    return list(dict.fromkeys(name for name in names if name not in RESHAPES | TRANSPOSES))
+
+
+def may_mix(node: Any, position: int, edge: Edge) -> bool:
+    """Whether the node is not known to keep the first axis of this input as it is."""
+    source, result = shape_of(edge), shape_of((node, 0))
+    return source[:1] != result[:1] or not keeps_samples_apart(node, kind(node), position, source, result)
 
 
 def keeps_samples_apart(node: Any, name: str, position: int, source: Shape, result: Shape) -> bool:

@@ -18,6 +18,7 @@ from nnopt.least_squares.loss.reading import reading_mode
 from nnopt.least_squares.loss.tally import Tally
 from nnopt.least_squares.loss.terms import RESCALED, Loss, Term
 from nnopt.least_squares.model.model import GaussNewtonModel, Linearization
+from nnopt.least_squares.model.paths import Paths
 from nnopt.least_squares.solvers.interface import Completion, Offer, Penalty, Setting
 from nnopt.least_squares.solvers.plan import Request, Size
 
@@ -188,9 +189,8 @@ class ModelBuilder:
             weights=weights,
             mask=mask,
             fast_share=1 - slow_weights / (weights or 1),
-            obstacles=self._obstacles,
             size=self._size._replace(rows=int(residuals), width=math.ceil(widths / ranks.count)),
-            paths=self._paths,
+            paths=Paths(self._paths, self._obstacles, flat.sizes),
             term_shapes=self._term_shapes,
             outer_scales=self._outer_scales,
             is_chunked=bool(ranks_with_chunks),

@@ -10,6 +10,7 @@ from nnopt.core.point import Point
 from nnopt.core.records import Record
 from nnopt.least_squares.jacobian.costs import Costs
 from nnopt.least_squares.loss.tally import Tally
+from nnopt.least_squares.model.paths import Paths
 from nnopt.least_squares.solvers.interface import Solver
 from nnopt.least_squares.solvers.plan import Size
 
@@ -31,11 +32,8 @@ class GaussNewtonModel:
     """It is 1 for those weights and 0 for the others. None stands for ones."""
     fast_share: float
     """The share of the weights whose columns of J came from a layer's factors."""
-    obstacles: Mapping[int, str]
-    """For each parameter that took the general path, the operation that is the cause."""
+    paths: Paths
     size: Size
-    paths: Mapping[str, int]
-    """The rows that each kind of Jacobian gave, by its name."""
     term_shapes: Sequence[torch.Size]
     outer_scales: Mapping[int, Tensor]
     """The scale of each term under a function of the whole loss, such as the root of an RMSE, by its number."""
