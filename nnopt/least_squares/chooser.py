@@ -58,7 +58,7 @@ STRATEGIES: tuple[type[StepStrategy], ...] = (QuasiNewtonStrategy, SketchedStrat
 # With fewer weights or residuals than this, an exact solve is quick enough.
 _LEAST_SKETCHED = 1500
 _LEAST_SKETCHED_BATCH = 1000  # on minibatches, the exact step is itself only an estimate
-_LEAST_SKETCHED_COST = 4e9  # or its rows are so wide that it costs as much as one of that size
+_LEAST_SKETCHED_COST = 4e9  # fewer residuals are sketched too, if their exact solve costs as much as this
 # The dense solve that checks on a failed sketch may take this many multiplications, which is some seconds.
 _MOST_CHECK_COST = 2e11
 _LEAST_SHARE_LEFT = 1e-16  # a step leaves at least this share of the loss, which keeps its logarithm finite
@@ -266,8 +266,12 @@ def _best_offer(
     elif least_sketched is not None:
         expected = _expected_size(request, size)
         exact, best = _cheapest(exact_kinds, request, expected), _cheapest(kinds, request, expected)
-        has_many_rows = expected.rows >= least_sketched or exact.plan.cost > _LEAST_SKETCHED_COST
-        if request.weights >= least_sketched and has_many_rows and best.kind.is_approximate:
+        is_dear = exact.plan.cost + expected.costs.rows > _LEAST_SKETCHED_COST
+        if (
+            request.weights >= least_sketched
+            and (expected.rows >= least_sketched or is_dear)
+            and best.kind.is_approximate
+        ):
             return matrix_free if stage == MATRIX_FREE else best
     return _cheapest(exact_kinds, request, size)
 

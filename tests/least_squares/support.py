@@ -1,11 +1,21 @@
 """A dense reference for the Gauss-Newton step, from one backward pass for each output."""
 
 import torch
+import torch.nn.functional as F
+from torch.autograd.graph import GradientEdge
 
 import nnopt
+from nnopt.core.flat import FlatView
+from nnopt.core.memory import DEFAULT_BUDGET
+from nnopt.least_squares.chooser import jacobians_of
+from nnopt.least_squares.jacobian.sketch import RowSketch
 from tests.methods import flat, same
 
 SOLVERS = ["normal", "qr", "residual", "cg"]
+
+
+def target_loss(z):
+    return F.mse_loss(z, torch.arange(z.numel(), dtype=z.dtype).sin().view(z.shape))
 
 
 def jacobian(outputs, params):
@@ -44,3 +54,20 @@ def check_step(params, forward, loss, tolerance=1e-10, **options):
     assert expected.norm() > 1e-4
     same(step, expected, 1e-4 if options.get("solver") == "cg" else tolerance)
     return stats
+
+
+def check_sketch(params, forward, buckets):
+    """The hash shows in what the sketch makes of a change of the residuals, here J·v."""
+    view, outputs = FlatView([*params]), forward()
+    dense, direction = jacobian(outputs, view.params), torch.randn(view.size, dtype=torch.float64)
+    sketch = RowSketch(view, buckets, torch.Generator().manual_seed(0))
+    with torch.no_grad():
+        (found,) = jacobians_of((outputs,), view)
+        found.add_to_sketch(sketch, DEFAULT_BUDGET)
+    term = found.graph.term
+    same(sketch.gradient, dense.T @ outputs.flatten())
+    same(sketch.residual, sketch.residual_at([term.scale * term.residual]))
+
+    change = (dense @ direction).view_as(outputs)
+    gradient = torch.autograd.grad(outputs, GradientEdge(*term.edge), change)[0]
+    same(sketch.rows @ direction, sketch.residual_at([gradient]))

@@ -9,18 +9,21 @@ import torch.nn.functional as F
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
-from torch.autograd.graph import GradientEdge
 from torch.nn.utils.parametrizations import weight_norm
 from torch.utils.checkpoint import checkpoint
 
 import nnopt
-from nnopt.core.flat import FlatView
 from nnopt.core.memory import DEFAULT_BUDGET
-from nnopt.least_squares.chooser import jacobians_of
 from nnopt.least_squares.jacobian import blocks, interface, layerwise
 from nnopt.least_squares.jacobian import convolution as patches
-from nnopt.least_squares.jacobian.sketch import RowSketch
-from tests.least_squares.support import SOLVERS, check_step, jacobian, plain_step, reference_step
+from tests.least_squares.support import (
+    SOLVERS,
+    check_sketch,
+    check_step,
+    plain_step,
+    reference_step,
+    target_loss,
+)
 from tests.methods import same
 
 
@@ -192,10 +195,6 @@ MODELS = {
 }
 
 
-def target_loss(z):
-    return F.mse_loss(z, torch.arange(z.numel(), dtype=z.dtype).sin().view(z.shape))
-
-
 def built(name):
     make, shape, share = MODELS[name]
     model, x = make().double(), torch.randn(shape, dtype=torch.float64)
@@ -215,21 +214,8 @@ def test_the_step_is_that_of_the_dense_jacobian(name, solver):
 @pytest.mark.parametrize("buckets", [7, 500])
 @pytest.mark.parametrize("name", MODELS)
 def test_a_sketch_is_the_dense_jacobian_times_its_own_hash(name, buckets):
-    """The hash shows in what the sketch makes of a change of the residuals, here J·v."""
     model, x, _ = built(name)
-    flat = FlatView([*model.parameters()])
-    outputs = model(x)
-    dense, direction = jacobian(outputs, flat.params), torch.randn(flat.size, dtype=torch.float64)
-    sketch = RowSketch(flat, buckets, torch.Generator().manual_seed(0))
-    with torch.no_grad():
-        (term,) = jacobians_of((outputs,), flat)
-        term.add_to_sketch(sketch, DEFAULT_BUDGET)
-    same(sketch.gradient, dense.T @ outputs.flatten())
-    same(sketch.residual, sketch.residual_at([term.graph.term.scale * term.graph.term.residual]))
-
-    change = (dense @ direction).view_as(outputs)
-    gradient = torch.autograd.grad(outputs, GradientEdge(*term.graph.term.edge), change)[0]
-    same(sketch.rows @ direction, sketch.residual_at([gradient]))
+    check_sketch(model.parameters(), lambda: model(x), buckets)
 
 
 @pytest.mark.parametrize("solver", ["normal", "qr", "residual"])

@@ -77,7 +77,8 @@ def mixing_operations(failed: Sequence[Any], passed: Sequence[Any], consumers: C
         for consumer, position in consumers[node]
         if consumer not in cleared and may_mix(consumer, position, consumer.next_functions[position])
     ]
-    return list(dict.fromkeys(name for name in names if name not in RESHAPES | TRANSPOSES))
+    suspects = dict.fromkeys(name for name in names if name not in RESHAPES | TRANSPOSES)
+    return sorted(suspects, key=lambda name: name in _DATA_INPUT)  # a product of networks is seldom to blame
 
 
 def may_mix(node: Any, position: int, edge: Edge) -> bool:

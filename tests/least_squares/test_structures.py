@@ -1,0 +1,141 @@
+"""The Jacobians of structured models against the dense one, on random programs."""
+
+import random
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+import nnopt
+from nnopt.core.flat import FlatView
+from nnopt.core.memory import DEFAULT_BUDGET
+from nnopt.least_squares.chooser import jacobians_of
+from nnopt.least_squares.jacobian import interface, mixed
+from tests.least_squares.programs import KINDS, constant, network, program, unrolled_states
+from tests.least_squares.support import (
+    check_sketch,
+    check_step,
+    jacobian,
+    plain_step,
+    reference_step,
+    target_loss,
+)
+from tests.methods import same
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_step_is_that_of_the_dense_jacobian_and_the_networks_stay_fast(kind, seed):
+    params, forward = program(kind, seed)
+    stats = check_step(params, forward, target_loss, solver=["normal", "residual"][seed % 2])
+    assert stats["fast_path"] > 0.98
+    if kind in ("mixed", "products"):
+        assert stats["mixed_path" if kind == "mixed" else "separable_path"] == 1
+
+
+@pytest.mark.parametrize("seed", range(20, 24))
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_sketch_is_the_dense_jacobian_times_its_own_hash(kind, seed):
+    check_sketch(*program(kind, seed), buckets=[7, 500][seed % 2])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_tight_budget_changes_nothing(kind, monkeypatch):
+    monkeypatch.setattr(interface, "_ROWS_SHARE", DEFAULT_BUDGET // (3000 * 8))  # 3,000 numbers at a time
+    check_step(*program(kind, 30), target_loss, solver="normal")
+
+
+@pytest.mark.parametrize("seed", range(43, 47))
+@pytest.mark.parametrize("way", ["_gathered", "_multiplied", "_pushed"])
+def test_each_way_to_mix_rows_gives_the_same(way, seed, monkeypatch):
+    monkeypatch.setattr(mixed._Branch, "_cheapest_way", lambda self, *_: (0.0, getattr(self, way)))
+    assert check_step(*program("mixed", seed), target_loss)["mixed_path"] == 1
+    check_sketch(*program("mixed", seed), buckets=9)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_samples_of_rows_have_the_gram_matrix_on_average(kind):
+    params, forward = program(kind, 50)
+    outputs, generator = forward(), torch.Generator().manual_seed(0)
+    dense = jacobian(outputs, params)
+    directions = torch.linalg.svd(dense, full_matrices=False).Vh[:3]
+    with torch.no_grad():
+        (term,) = jacobians_of((outputs,), FlatView(params))
+        blocks = [block for _ in range(60) for block in term.sample(20, generator, DEFAULT_BUDGET)]
+    for direction in directions:
+        mean = sum(block.matvec(direction).square().sum() for block in blocks) / 60
+        assert mean.item() == pytest.approx((dense @ direction).square().sum().item(), rel=0.2)
+
+
+@pytest.mark.parametrize("error", [F.mse_loss, lambda a, b: (a - b).square().mean()])
+def test_errors_that_are_added_up_step_by_step_become_one_term(error):
+    net, states = unrolled_states(random.Random(0))
+    params, wanted = [*net.parameters()], torch.stack(states()).detach().flip(0)
+
+    def loss(path):
+        return sum((step + 1) * error(state, wanted[step]) for step, state in enumerate(path))
+
+    total = loss(states())
+    with torch.no_grad():
+        assert len(list(jacobians_of(total, FlatView(params)))) == 1
+    step = plain_step(params, lambda: loss(states()), damping=0.5)[0]
+    same(step, reference_step(params, lambda: torch.stack(states()), loss, 0.5))
+
+
+def test_independent_terms_of_one_shape_stay_apart():
+    net, batches = network(random.Random(0), 2, 2), constant(10, 6, 2)
+    loss = sum(net(batch).square().mean() for batch in batches)
+    with torch.no_grad():
+        assert len(list(jacobians_of(loss, FlatView([*net.parameters()])))) == 10
+
+
+@pytest.mark.filterwarnings("ignore:.*off the layer-wise path")
+@pytest.mark.parametrize(
+    ("combine", "cause"),
+    [
+        (lambda a, b, x, y: a(x.tanh() + a(x).mean(0)) @ b(y).T, "Mean"),
+        (lambda a, b, x, y: a(x).softmax(0) @ b(y).T, "Softmax"),
+        (lambda a, b, x, y: b(a(x).cumsum(0)).sin(), "Cumsum"),
+    ],
+)
+def test_what_only_looks_structured_falls_back_and_names_the_cause(combine, cause):
+    a, b, x, y = (
+        network(random.Random(0), 2, 2),
+        network(random.Random(1), 2, 2),
+        constant(9, 2),
+        constant(7, 2),
+    )
+    params = [*a.parameters(), *b.parameters()]
+    assert check_step(params, lambda: combine(a, b, x, y), target_loss)["fast_path"] < 0.9
+    optimizer = nnopt.LevenbergMarquardt(params)
+    optimizer.step(lambda: combine(a, b, x, y))
+    assert f"take the general path, because of the operation {cause}" in optimizer.describe_jacobian()
+
+
+def test_the_description_names_each_path():
+    net, x, matrix = network(random.Random(0), 2, 1), constant(40, 2), constant(30, 40)
+    optimizer = nnopt.GaussNewton(net.parameters(), damping=1)
+    assert optimizer.describe_jacobian() == "No step has made a Jacobian yet."
+    optimizer.step(lambda: (matrix @ net(x), net(x[:10])))
+    assert optimizer.stats["mixed_path"] == 0.75
+    assert optimizer.describe_jacobian().splitlines() == [
+        "30 residuals have a mixed Jacobian.",
+        "10 residuals have a layer-wise Jacobian.",
+    ]
+
+
+@pytest.mark.parametrize("solver", ["auto", "sketch"])
+def test_a_narrow_network_on_small_batches_keeps_its_weights(solver):
+    x = torch.randn(600, 3)
+    y, losses = x[:, :1].mul(2).cos() + x[:, 1:].prod(1, keepdim=True) / 2, []
+    for _ in range(3):
+        model = nn.Sequential(nn.Linear(3, 5), nn.Tanh(), nn.Linear(5, 4), nn.Tanh(), nn.Linear(4, 1))
+        optimizer = nnopt.LevenbergMarquardt(model.parameters(), solver=solver)
+        for batch in torch.randint(600, (120, 24)):
+            optimizer.step(lambda: model(x[batch]) - y[batch])  # noqa: B023
+        assert max(param.abs().max() for param in model.parameters()) < 20
+        losses.append(F.mse_loss(model(x), y).item())
+    assert sorted(losses)[1] < y.var() / 2
