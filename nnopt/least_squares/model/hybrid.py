@@ -16,6 +16,7 @@ _OTHER_PASSES = 8  # what an iteration costs beside its Jacobian and its solve
 _PASSES_OF_STEP = 1.5  # the calls of the closure in a quasi-Newton step, and the work of L-BFGS
 _USUAL_GAIN = 0.6  # the fall of log(loss) in an iteration of LM, until one has been seen
 _TRIAL_ITERATIONS = 3  # the damping takes this many to settle
+_WORK_PER_TRIAL = 3  # such a trial waits until the quasi-Newton steps have cost this many times as much
 _MEMORY = 0.7  # the weight of the earlier iterations in a rate
 
 
@@ -50,7 +51,7 @@ class Hybrid(Record):
     own_iterations: int | None = None
     """The iterations that LM has taken in a row, or None while the steps are quasi-Newton ones."""
     credit: float = 0.0
-    """The work of the quasi-Newton steps since LM last had its turn. A turn must not cost more."""
+    """The work of the quasi-Newton steps since LM last had its turn."""
 
     @property
     def is_cheap(self) -> bool:
@@ -60,7 +61,7 @@ class Hybrid(Record):
         self.cheap_rate = _smoothed(self.cheap_rate, gain / prices.of_round(steps))
         self.credit += prices.of_round(steps)
         own_rate = _USUAL_GAIN / prices.own if self.own_rate is None else self.own_rate
-        if self.cheap_rate < own_rate and self.credit > _TRIAL_ITERATIONS * prices.own:
+        if self.cheap_rate < own_rate and self.credit > _WORK_PER_TRIAL * _TRIAL_ITERATIONS * prices.own:
             self._hand_over()
 
     def note_failed_round(self) -> None:
