@@ -56,6 +56,7 @@ class SeparableJacobian(Jacobian):
         self._short_axis = min(_axes_in(layout.uses), key=self._shape.__getitem__)
         self._length = self._shape[self._short_axis]
         self._diagonals = self._shape.numel() // self._length
+        self._scale = graph.term.scale.contiguous()  # each block keeps a flat view of it, which must not be a copy
 
     def structure(self) -> Structure:
         layout = self._layout
@@ -105,15 +106,15 @@ class SeparableJacobian(Jacobian):
         factors = factors_of(layout, layer_gradients(term, seeds, layout.uses), dtype)
         parts = parts_of(layout, _on_diagonals(factors, diagonals, indices), slice(None))
 
-        elements = torch.arange(term.scale.numel(), device=diagonals.device).view(self._shape)[tuple(indices)]
-        elements = elements.flatten()
+        strides = [self._shape[axis + 1 :].numel() for axis in range(len(indices))]
+        elements = torch.stack([index * stride for index, stride in zip(indices, strides)]).sum(0).flatten()
         for index, piece in zip(
             layout.general, GeneralRows(graph, layout.general).of_elements(elements[None])
         ):
             parts.append(Part(flat.offsets[index], weight * piece.to(flat.device, dtype)))
         residual = term.residual.flatten()[elements].to(flat.device, dtype)
         return Block(
-            parts, residual[None], flat.size, [origin_of_elements(graph.number, term.scale, elements)]
+            parts, residual[None], flat.size, [origin_of_elements(graph.number, self._scale, elements)]
         )
 
 
