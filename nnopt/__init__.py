@@ -10,7 +10,7 @@ from nnopt.classical.trust_region import TrustRegionNewton
 from nnopt.core.minimize import minimize
 from nnopt.core.statistics import frozen_statistics
 from nnopt.core.status import Status
-from nnopt.error_bars import covariance
+from nnopt.error_bars import covariance, standard_errors
 from nnopt.first_order.adam import Adam, AdamW
 from nnopt.first_order.heavy_ball import HeavyBall
 from nnopt.first_order.incremental import IncrementalGradient
@@ -18,6 +18,7 @@ from nnopt.first_order.momentum import Momentum
 from nnopt.first_order.nesterov import Nesterov
 from nnopt.least_squares.gauss_newton import GaussNewton
 from nnopt.least_squares.levenberg_marquardt import LevenbergMarquardt
+from nnopt.many_fits.fits import fit_many
 from nnopt.quasi_newton.bfgs import BFGS
 from nnopt.quasi_newton.lbfgs import LBFGS
 from nnopt.quasi_newton.stochastic_lbfgs import StochasticLBFGS
@@ -45,7 +46,9 @@ __all__ = [
     "StochasticLBFGS",
     "TrustRegionNewton",
     "covariance",
+    "fit_many",
     "frozen_statistics",
     "line_search",
     "minimize",
+    "standard_errors",
 ]

@@ -45,27 +45,26 @@ def sides_of(group: Group, number: int) -> dict[Tensor, tuple[Tensor, Tensor]]:
     names = group.get("param_names") or [
         f"{index} of group {number}" for index in range(len(group["params"]))
     ]
+    way_out = "give that parameter a group with bounds of its own"
     return {
-        param: _sides(bounds, param, f"the parameter {name}, of shape {tuple(param.shape)}")
+        param: checked_sides(bounds, param, f"the parameter {name}, of shape {tuple(param.shape)}", way_out)
         for param, name in zip(group["params"], names)
         if not is_lazy(param)
     }
 
 
-def _sides(bounds: tuple[Any, Any], param: Tensor, named: str) -> tuple[Tensor, Tensor]:
+def checked_sides(bounds: Sequence[Any], param: Tensor, named: str, way_out: str) -> tuple[Tensor, Tensor]:
+    """Return the bounds in the tensor's shape and dtype. ``way_out`` is the advice if they do not broadcast to it."""
     if param.is_complex():
         raise ValueError(
             f"bounds need real weights, and {named} is complex; give it a group with bounds=None"
         )
     exact = []
-    for side, default in zip(bounds, (-math.inf, math.inf)):
+    for side, default in zip((_side("bounds", side) for side in bounds), (-math.inf, math.inf)):
         tensor = torch.as_tensor(default if side is None else side, dtype=torch.float64, device="cpu")
         sizes = zip(reversed(tensor.shape), reversed(param.shape))
         if tensor.dim() > param.dim() or any(size not in (1, wanted) for size, wanted in sizes):
-            raise ValueError(
-                f"bounds of shape {tuple(tensor.shape)} do not broadcast to {named}; "
-                "give that parameter a group with bounds of its own"
-            )
+            raise ValueError(f"bounds of shape {tuple(tensor.shape)} do not broadcast to {named}; {way_out}")
         exact.append(tensor)
     lower, upper = torch.broadcast_tensors(*exact)
     is_sound = (lower <= upper) & (lower < math.inf) & (upper > -math.inf)

@@ -33,6 +33,11 @@ class FlatView:
         if not params:
             raise Refusal("none of the optimizer's parameters requires a gradient; unfreeze at least one")
         refuse_sharded(params)
+        if any(param.layout is not torch.strided for param in params):
+            raise Refusal(
+                "this method needs dense parameters, and one is sparse; make its values the parameter, and build "
+                "the matrix from them in the closure with torch.sparse_coo_tensor(indices, values, size)"
+            )
         real = [_real(param.detach()) for param in params]
         self.shapes = [tensor.shape for tensor in real]
         self.sizes = [tensor.numel() for tensor in real]

@@ -38,6 +38,7 @@ from nnopt.least_squares.step.damped import DampedStrategy, is_new_problem
 from nnopt.least_squares.step.interface import StepStrategy
 from nnopt.least_squares.step.line_search import LineSearchStrategy
 from nnopt.least_squares.step.quasi_newton import QuasiNewtonStrategy
+from nnopt.least_squares.step.scaling import Scaling, is_small_fit
 from nnopt.least_squares.step.sketched import SketchedStrategy
 
 JACOBIANS: tuple[type[Jacobian], ...] = (SeparableJacobian, MixedJacobian, LayerwiseJacobian)
@@ -100,6 +101,8 @@ class Chooser:
         self._is_cheap = False
         self._must_be_cheap = options.get("strategy") == QuasiNewtonStrategy.name
         self._may_be_cheap = has_trust_region and QuasiNewtonStrategy.is_allowed(objective, options)
+        if is_small_fit(objective.flat.shapes) or records[Scaling].is_surely_no_network:
+            self._may_be_cheap &= self._must_be_cheap  # LM's own steps solve a curve fit in a few iterations
 
     # Before a model is built
 
@@ -133,7 +136,9 @@ class Chooser:
 
     def solver_for(self, request: Request, size: Size) -> Offer:
         """The solver for a Jacobian of this size. It raises if the one that the user named does not fit."""
-        least_sketched = self._least_sketched if self._has_trust_region else None
+        # A sketch suits a network. In a fit with mixed units every parameter matters.
+        is_network = self._has_trust_region and not self._records[Scaling].is_surely_no_network
+        least_sketched = self._least_sketched if is_network else None
         own = _best_offer(SOLVERS, request, size, self._choice.kind, least_sketched)
         self._prices = None
         if not self._may_be_cheap or self._choice.kind != SKETCH:
@@ -266,12 +271,13 @@ def _best_offer(
     elif least_sketched is not None:
         expected = _expected_size(request, size)
         exact, best = _cheapest(exact_kinds, request, expected), _cheapest(kinds, request, expected)
+        sketch = SketchAssembler.offer(request, expected)
+        # Beside dear rows the solve hardly counts, and a sketch's damping matrix gains more in an iteration.
+        if expected.costs.rows > exact.plan.cost and sketch.plan.memory <= request.memory_budget:
+            best = sketch
         is_dear = exact.plan.cost + expected.costs.rows > _LEAST_SKETCHED_COST
-        if (
-            request.weights >= least_sketched
-            and (expected.rows >= least_sketched or is_dear)
-            and best.kind.is_approximate
-        ):
+        is_large = request.weights >= least_sketched and (expected.rows >= least_sketched or is_dear)
+        if is_large and best.kind.is_approximate:
             return matrix_free if stage == MATRIX_FREE else best
     return _cheapest(exact_kinds, request, size)
 

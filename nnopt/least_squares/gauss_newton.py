@@ -17,9 +17,9 @@ class GaussNewton(LeastSquaresMethod, LineSearchMethod):
         x ← x + α·s,   (JᵀJ + damping·I)s = −g
 
     Without damping, s is the solution of least norm, and singular values of J below max(m, n)·eps of the
-    largest count as zero. JᵀJ is scaled like the Hessian of the closure's loss. The closure is as for
-    `LevenbergMarquardt`, which is the better choice for networks: their Jacobians are nearly singular, so
-    the undamped direction is far too long.
+    largest count as zero, unless the parameters' units alone make them so small. JᵀJ is scaled like the
+    Hessian of the closure's loss. The closure is as for `LevenbergMarquardt`, which is the better choice for
+    networks: their Jacobians are nearly singular, so the undamped direction is far too long.
 
     Args:
         damping: a fixed number, added to the diagonal.

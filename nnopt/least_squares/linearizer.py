@@ -14,6 +14,7 @@ from nnopt.core.stopping import StoppingRule
 from nnopt.core.warning import warn_user
 from nnopt.least_squares.chooser import Chooser
 from nnopt.least_squares.loss.objective import ResidualObjective
+from nnopt.least_squares.loss.reader import LinearLoss
 from nnopt.least_squares.loss.tally import Tally
 from nnopt.least_squares.model.audit import refuse_distorting_hooks
 from nnopt.least_squares.model.builder import ModelBuilder
@@ -36,8 +37,17 @@ class Linearizer(CurvatureEvaluator):
         self._is_audited = self._is_provisional = self._is_chunked = False
 
     def examine(self, x: Tensor) -> ModelPoint:
+        try:
+            return self._examine(x)
+        except LinearLoss:
+            if self._record.keeps_branches or self.objective.remaining < 1:
+                raise
+        self._record.keeps_branches = True
+        return self._examine(x)
+
+    def _examine(self, x: Tensor) -> ModelPoint:
         objective, record = self.objective, self._record
-        objective.unfuses = record.unfuses
+        objective.unfuses, objective.keeps_branches = record.unfuses, record.keeps_branches
         if (reused := self._from_accepted_trial(x)) is not None:
             builder, loss = reused
         else:

@@ -22,6 +22,7 @@ from nnopt.quasi_newton.history import CurvatureHistory
 
 # A run with bounds often ends before a large block of pairs is full, and a product pays for the empty rows too.
 _MANY_WEIGHTS, _BOUNDED_BLOCK_ROWS = 10_000, 12
+_WIDEST_CLOSED_BOX = 100  # bounds that are further apart than this many times a weight only stand for none
 
 
 @dataclass
@@ -160,7 +161,10 @@ class LBFGS(QuasiNewtonMethod):
         trial = super()._first_trial(point, direction, slope)
         if point.box is None or trial == 1:
             return trial
-        return 1.0 if (point.box.upper - point.box.lower).isfinite().all() else min(trial, 1.0)
+        is_closed = (
+            point.box.upper - point.box.lower <= _WIDEST_CLOSED_BOX * point.x.abs().clamp_min(1)
+        ).all()
+        return 1.0 if is_closed else min(trial, 1.0)
 
     def _change_of_gradient(self, before: Point, after: Point) -> Tensor:
         if after.box is None:

@@ -102,7 +102,7 @@ REFUSED = {
     "plainly convex": lambda z: 1 / F.mse_loss(z, Y),
     "convex, not even the operation Abs": lambda z: -F.l1_loss(z, Y),
     "Mul": lambda z: (z[:, 0] * z[:, 1]).sum(),
-    "Mm": lambda z: (z.T @ z).sum(),
+    "Mm": lambda z: (z.T @ z.tanh()).sum(),
     "negative weight": lambda z: F.mse_loss(z, Y) - 0.1 * z.square().mean(),
     "LogSoftmax has a negative": lambda z: -F.cross_entropy(z, LABELS),
     "targets": lambda z: bce(z[:, 0], z[:, 1].sigmoid()),

@@ -100,6 +100,25 @@ def test_a_run_of_them_ends_at_the_solution_and_says_so(chunks, weight_decay):
     same(w.detach(), torch.linalg.solve(x.T @ x + weight_decay * torch.eye(40), x.T @ y), 1e-6)
 
 
+def test_a_large_curve_fit_does_not_get_them():
+    t, p = torch.linspace(0, 1, 60_000), torch.linspace(0.1, 0.9, 20).requires_grad_()
+    optimizer = nnopt.LevenbergMarquardt([p])
+    optimizer.step(lambda: sum(torch.exp(-50 * (t - centre) ** 2) for centre in p) - t)
+    assert "quasi_newton_steps" not in optimizer.stats
+
+
+def test_running_out_of_evaluations_does_not_turn_them_off():
+    model = Operator()
+    probe = nnopt.LevenbergMarquardt((twin := copy.deepcopy(model)).parameters())
+    probe.step(twin.loss)
+    optimizer = nnopt.LevenbergMarquardt(
+        model.parameters(), max_iter=5, max_eval=probe.stats["evaluations"] + 1
+    )
+    for _ in range(2):
+        optimizer.step(model.loss)
+        assert "quasi_newton_steps" in optimizer.stats and "gain_ratio" not in optimizer.stats
+
+
 def test_a_run_resumes_exactly():
     model = Operator()
     optimizer = nnopt.LevenbergMarquardt(model.parameters())

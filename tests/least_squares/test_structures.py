@@ -115,6 +115,38 @@ def test_what_only_looks_structured_falls_back_and_names_the_cause(combine, caus
     assert f"take the general path, because of the operation {cause}" in optimizer.describe_jacobian()
 
 
+def test_missing_observations_leave_a_product_of_networks_separable():
+    a, b, x, y = (
+        network(random.Random(0), 2, 2),
+        network(random.Random(1), 2, 2),
+        constant(9, 2),
+        constant(7, 2),
+    )
+    mask, picks = torch.rand(9, 7) < 0.4, torch.rand(9, 7).argsort(1)[:, :3]
+    for pick in (lambda z: z[mask], lambda z: z.masked_select(mask), lambda z: z.gather(1, picks)):
+        stats = check_step([*a.parameters(), *b.parameters()], lambda: pick(a(x) @ b(y).T), target_loss)  # noqa: B023
+        assert stats["separable_path"] == 1
+
+
+def test_a_sparse_matrix_may_hold_a_physical_constant(monkeypatch):
+    monkeypatch.setattr(mixed._Branch, "cost", lambda *_: 0.0)  # at this size the general path is cheaper
+    net, x, k = network(random.Random(0), 2, 1), constant(90, 2), constant(1).requires_grad_()
+    matrix = (constant(90, 90) * (torch.rand(90, 90) < 0.1)).to_sparse()
+
+    def forward():
+        stiffness = torch.sparse_coo_tensor(
+            matrix.indices(), k.exp() * matrix.values(), (90, 90), check_invariants=True
+        )
+        return torch.sparse.mm(stiffness, net(x))
+
+    assert check_step([*net.parameters(), k], forward, target_loss)["mixed_path"] == 1
+
+
+def test_distances_to_learnt_centres_have_the_right_rows():
+    centres, x = constant(4, 2).requires_grad_(), constant(6, 2)
+    check_step([centres], lambda: torch.cdist(x, centres).neg().exp().sum(1), target_loss)
+
+
 def test_the_description_names_each_path():
     net, x, matrix = network(random.Random(0), 2, 1), constant(40, 2), constant(30, 40)
     optimizer = nnopt.GaussNewton(net.parameters(), damping=1)

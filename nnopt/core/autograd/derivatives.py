@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.autograd.graph import Node
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from nnopt.core.autograd.graph import REENTRANT_CHECKPOINT, is_custom, kind, node_outputs
+from nnopt.core.autograd.graph import REENTRANT_CHECKPOINT, is_batched, is_custom, kind, node_outputs
 from nnopt.core.refusal import Refusal
 
 # For fewer backward passes than this, a loop beats vmap.
@@ -19,6 +19,9 @@ _LEAST_VMAP_PASSES = 4
 _BATCH_ELEMENTS = 2**24
 # A batch has at most this many passes, since vmap gains nothing from more.
 _WIDEST_BATCH = 256
+
+WRONG_UNDER_VMAP = {"Cdist"}
+"""With a batch of gradients for one input, its backward pass returns that of the first for all."""
 
 
 @contextmanager
@@ -72,6 +75,18 @@ def batched(function: Callable[[Tensor], list[Tensor]], seeds: Tensor) -> list[T
     if len(seeds) == 1:
         return [result.unsqueeze(0) for result in function(seeds[0])]
     return [torch.stack(parts) for parts in zip(*map(function, seeds))]
+
+
+def keep_out_of_vmap(nodes: Iterable[Node]) -> None:
+    """Make `batched` loop over passes through those of these nodes for which vmap is wrong in silence."""
+
+    def refuse_batch(gradients: Sequence[Tensor | None]) -> None:
+        if any(gradient is not None and is_batched(gradient) for gradient in gradients):
+            raise RuntimeError("vmap is wrong for this operation")
+
+    for node in nodes:
+        if kind(node) in WRONG_UNDER_VMAP:
+            node.register_prehook(refuse_batch)
 
 
 def batch_width(nodes: Iterable[Node], more_elements: int) -> int:

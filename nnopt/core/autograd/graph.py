@@ -123,6 +123,11 @@ def hooks_registered() -> int:
     return RemovableHandle.next_id
 
 
+def is_batched(tensor: Tensor) -> bool:
+    """Whether vmap is running over it."""
+    return torch._C._functorch.is_batchedtensor(tensor)
+
+
 def version_of(tensor: Tensor) -> int:
     return tensor._version
 

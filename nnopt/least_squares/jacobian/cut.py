@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import Any, NamedTuple
 
-from nnopt.core.autograd.graph import READABLE, Edge, children, kind
+from nnopt.core.autograd.graph import READABLE, Edge, children, kind, traverse
 from nnopt.least_squares.jacobian.derived import MATRIX_INPUTS
 from nnopt.least_squares.jacobian.interface import TermGraph
 from nnopt.least_squares.jacobian.layers import under_views
@@ -33,6 +33,12 @@ def cut_of(graph: TermGraph) -> Cut | None:
         if not inputs:
             without_layers.add(node)
         elif any(edge[0] in head or may_mix(node, position, edge) for position, edge in inputs):
+            head[node] = None
+    # What the head computes from constants is a part of it, and may be a sparse matrix.
+    for node in traverse(
+        list(head), lambda node: [child for child in children(node) if child in without_layers]
+    ):
+        if dependence.index(node) is None:
             head[node] = None
     edges = [edge for node in head for _, edge in dependence.live_inputs(node) if edge[0] not in head]
     return Cut(list(head), list(dict.fromkeys(edges))) if head else None

@@ -10,7 +10,13 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 
 from nnopt.core.autograd import graph
-from nnopt.core.autograd.derivatives import batch_width, batched, refuse_reentrant
+from nnopt.core.autograd.derivatives import (
+    WRONG_UNDER_VMAP,
+    batch_width,
+    batched,
+    keep_out_of_vmap,
+    refuse_reentrant,
+)
 from nnopt.core.flat import FlatView
 from nnopt.least_squares.jacobian.blocks import Block, dense_block
 from nnopt.least_squares.jacobian.costs import Costs, pass_costs
@@ -41,6 +47,8 @@ class TermGraph:
         if any(map(graph.is_custom, kinds)):
             self.custom_nodes = [node for node in self.consumers if graph.is_custom(graph.kind(node))]
             refuse_reentrant(self.custom_nodes)
+        if kinds & WRONG_UNDER_VMAP:
+            keep_out_of_vmap(self.consumers)
         leaves = {index: node for node in self.consumers if (index := dependence.index(node)) is not None}
         self.parameters: dict[int, Any] = dict(sorted(leaves.items()))
         """The node of each parameter that the term depends on, by its index."""

@@ -44,7 +44,7 @@ def uses_of(weight: Edge, consumers: Consumers, inner: Collection[Any], weight_n
         edge, transposed = stack.pop()
         weight_nodes.add(edge[0])
         if not consumers[edge[0]]:
-            raise UnknownUse(kind(edge[0]))
+            raise UnknownUse("that takes it outside any layer")
         for consumer, position in consumers[edge[0]]:
             name = kind(consumer)
             if consumer.next_functions[position][1] != edge[1]:

@@ -8,6 +8,7 @@ the Jacobian of the head, and Jᵤ takes the layer-wise path. Rows of J, or thei
     push: each column of Jᵤ is pushed forward through the head, which suits a dense M that is quick to apply.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
@@ -20,7 +21,7 @@ from torch.autograd.graph import GradientEdge
 
 from nnopt.core.autograd.derivatives import batch_width, batched
 from nnopt.core.autograd.graph import Edge, dtype_of, shape_of
-from nnopt.least_squares.jacobian.blocks import TILE_ELEMENTS, Block, dense_block, origin_of_elements
+from nnopt.least_squares.jacobian.blocks import Block, dense_block, origin_of_elements
 from nnopt.least_squares.jacobian.buckets import BucketSums, bucket_ranges
 from nnopt.least_squares.jacobian.costs import Costs, elementwise_cost, pass_costs
 from nnopt.least_squares.jacobian.cut import Cut, cut_of
@@ -31,7 +32,7 @@ from nnopt.least_squares.jacobian.layerwise import LayerwiseJacobian
 from nnopt.least_squares.jacobian.products import Products
 from nnopt.least_squares.jacobian.samples import FEW_WEIGHTS
 from nnopt.least_squares.jacobian.sketch import Hash, RowSketch, random_signs
-from nnopt.least_squares.jacobian.uses import dense_columns
+from nnopt.least_squares.jacobian.uses import dense_columns, is_multiplied_whole
 from nnopt.least_squares.loss.terms import Term
 
 _FEW_PASSES = 8  # looking for a quicker way than this many backward passes costs as much as they do
@@ -40,7 +41,9 @@ _TYPICAL_BUCKETS = 256
 _MOST_BRANCHES = 16  # each tensor at the cut takes its own passes through the networks
 _COST_OF_GATHERED = 10  # the small products of gathered rows take this many times as long as large ones
 _COST_OF_FILLING = 20  # multiplications to add one product into a dense Jᵤ
+_MIXING_COPIES = 4  # rows of SM are held this often while they are gathered
 _PUSHED_ELEMENTS = 2**19  # this many numbers of Jᵤ are pushed at a time, to stay near the cache
+_MULTIPLIED_ELEMENTS = 2**21  # and this many are multiplied at a time
 
 
 class _Sums(NamedTuple):
@@ -96,7 +99,10 @@ class _Branch:
         """The cost of summing so many rows into so many buckets."""
         return self.inner.costs().rows + self._cheapest_way(rows, buckets)[0]
 
-    def _cheapest_way(self, rows: int, buckets: int) -> tuple[float, Callable[..., dict[int, Tensor]]]:
+    def _cheapest_way(
+        self, rows: int, buckets: int, room: float = math.inf
+    ) -> tuple[float, Callable[..., dict[int, Tensor]]]:
+        """The cost and the function of the cheapest way that holds no more numbers of Jᵤ than ``room``."""
         layout = self.inner.layout
         products = sum(
             use.repeats(layout.samples) * layout.sizes[i] for i, own in layout.uses.items() for use in own
@@ -107,16 +113,24 @@ class _Branch:
             (pulling + _COST_OF_GATHERED * gathered * products, self._gathered),
             (pulling + filling + buckets * self._size * self._weights, self._multiplied),
         ]
-        pushing = filling + self._weights * self._head_pass
+        whole = [
+            layout.sizes[i] for i, own in layout.uses.items() if is_multiplied_whole(own, layout.samples)
+        ]
+        pushing = (
+            filling + self._weights * self._head_pass
+            if max(whole, default=0) * self._size < room
+            else math.inf
+        )
         if all(pushing < cost for cost, _ in ways) and self._head.has_matvec:
             return pushing, self._pushed
         return min(ways, key=lambda way: way[0])
 
     def add_to(self, out: Tensor, sums: _Sums, blocked: Callable[[], Any], memory_budget: float) -> None:
         """Add the sums to the rows of ``out``. The head is differentiated within the context ``blocked``."""
-        inner, layout = self.inner, self.inner.layout
+        inner, layout, room = self.inner, self.inner.layout, most_elements(memory_budget, out.dtype)
+        self._batch = max(1, min(self._batch, room // (_MIXING_COPIES * (self._size + self._rows))))
         with blocked():
-            combine = self._cheapest_way(len(sums.buckets), sums.bucket_count)[1]
+            combine = self._cheapest_way(len(sums.buckets), sums.bucket_count, room)[1]
         for columns in inner.pass_tiles(layout.columns, out.dtype, memory_budget):
             factors = inner.factors(columns, out.dtype)
             general = dict(
@@ -147,11 +161,26 @@ class _Branch:
     def _multiplied(
         self, sums: _Sums, columns: slice, factors: WeightFactors, general: dict[int, Tensor]
     ) -> dict[int, Tensor]:
-        def rows_of(tile: slice) -> dict[int, Tensor]:
-            mixing, width = self._mixing(sums, tile, columns), _PUSHED_ELEMENTS // self._size
-            return _by_columns(lambda dense: dense.flatten(1) @ mixing.T.to(dense), factors, general, width)
+        samples = self.inner.layout.samples
 
-        pieces = [rows_of(tile) for tile in tiles(sums.bucket_count, TILE_ELEMENTS // self._size)]
+        def rows_of(mixing: Tensor, own: slice) -> dict[int, Tensor]:
+            """The part that these samples add."""
+            picked = mixing.view(len(mixing), -1, samples)[:, :, own].flatten(1)
+            return _by_columns(
+                lambda dense: dense.flatten(1) @ picked.T.to(dense),
+                {index: [each.of_samples(own) for each in uses] for index, uses in factors.items()},
+                {index: dense[:, own] for index, dense in general.items()},
+                _PUSHED_ELEMENTS // picked.shape[1],
+            )
+
+        pieces = []
+        for tile in tiles(sums.bucket_count, self._batch):
+            mixing, total = self._mixing(sums, tile, columns), dict[int, Tensor]()
+            for own in tiles(samples, _MULTIPLIED_ELEMENTS * samples // (self._size * self._weights)):
+                total = {
+                    index: rows.add_(total.get(index, 0)) for index, rows in rows_of(mixing, own).items()
+                }
+            pieces.append(total)
         return {index: torch.cat([piece[index] for piece in pieces]) for index in pieces[0]}
 
     def _mixing(self, sums: _Sums, buckets: slice, columns: slice) -> Tensor:
@@ -159,10 +188,7 @@ class _Branch:
         seeds = sums.signs.new_zeros(buckets.stop - buckets.start, self._rows)
         is_inside = (buckets.start <= sums.buckets) & (sums.buckets < buckets.stop)
         seeds[:, sums.elements][sums.buckets[is_inside] - buckets.start, is_inside] = sums.signs[is_inside]
-        pulled = [
-            batched(lambda seed: [self._head.rmatvec(seed)], some)[0] for some in seeds.split(self._batch)
-        ]
-        mixing = torch.cat(pulled).to(self._flat.device, seeds.dtype)
+        mixing = batched(lambda seed: [self._head.rmatvec(seed)], seeds)[0].to(self._flat.device, seeds.dtype)
         return mixing.view(len(seeds), self.inner.layout.samples, -1)[:, :, columns].mT.flatten(1)
 
     def _gathered(
@@ -230,6 +256,8 @@ class MixedJacobian(Jacobian):
             ):
                 return uncut
             uncut_cost = uncut.costs().rows
+        if any(branch.inner.layout.general_weights > FEW_WEIGHTS for branch in mixed._branches):
+            return uncut
         return mixed if mixed._inner_passes < passes and mixed.costs().rows < uncut_cost else uncut
 
     def __init__(self, graph: TermGraph, cut: Cut) -> None:

@@ -108,11 +108,16 @@ def summed_products(factors: Sequence[Factors]) -> Tensor:
     return sum(terms[1:], terms[0])
 
 
+def is_multiplied_whole(uses: Sequence[Use], samples: int) -> bool:
+    """Whether `dense_columns` makes all of a weight's columns before it hands out the first."""
+    return any(use.multiply for use in uses) or sum(use.repeats(samples) for use in uses) > _FEW_PRODUCTS
+
+
 def dense_columns(factors: Sequence[Factors], most: int) -> Iterator[Tensor]:
     """`summed_products` as (weights, columns, samples), in pieces of about ``most`` weights."""
     shapes = {each.matrix_shape for each in factors}
-    products = sum(each.delta.shape[2] for each in factors)
-    if len(shapes) > 1 or (shape := shapes.pop()) is None or products > _FEW_PRODUCTS:
+    is_whole = is_multiplied_whole([each.use for each in factors], factors[0].delta.shape[1])
+    if len(shapes) > 1 or (shape := shapes.pop()) is None or is_whole:
         yield from summed_products(factors).permute(2, 0, 1).split(most)
         return
     pairs = [pair for each in factors for pair in each.along_samples()]

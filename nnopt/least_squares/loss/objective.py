@@ -12,6 +12,7 @@ from nnopt.core.closure.caller import Caller, Consume
 from nnopt.core.objective import Objective
 from nnopt.core.point import Point
 from nnopt.core.refusal import Refusal
+from nnopt.least_squares.loss.branches import KeepingBranches
 from nnopt.least_squares.loss.reading import refuse_losses_as_residuals
 from nnopt.least_squares.loss.terms import Loss
 
@@ -78,6 +79,8 @@ class ResidualObjective(Objective):
 
     unfuses = False
     """Whether to turn off the kernels that hide a recurrent layer's products. They also speed up convolutions."""
+    keeps_branches = False
+    """Whether to note the values of branches, which a loss with such a kink needs."""
     chooses_decay = False
     """Whether a weight decay is chosen from the data, which changes what is minimised in every iteration."""
     _kept: KeptLoss | None = None
@@ -123,7 +126,10 @@ class ResidualObjective(Objective):
         self._kept = None
 
     def _local_loss(self, consume: Callable[[Tensor], None] | None) -> float:
-        with _unfused() if self.unfuses else nullcontext():
+        with (
+            _unfused() if self.unfuses else nullcontext(),
+            KeepingBranches() if self.keeps_branches else nullcontext(),
+        ):
             return super()._local_loss(consume)
 
     def _negated(self, loss: Loss) -> Tensor:

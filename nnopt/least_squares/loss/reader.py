@@ -13,8 +13,16 @@ Reader = Callable[[Edge, Tensor, Dependence], Term]
 """A function that makes a term from an operation's output and the weight with which each element enters the loss."""
 
 
-def refuse(what: str) -> NoReturn:
-    raise Refusal(
+class UnreadableLoss(Refusal):
+    """The loss is not made of terms whose curvature is known."""
+
+
+class LinearLoss(UnreadableLoss):
+    """The loss seems to have no curvature at all."""
+
+
+def refuse(what: str, refusal: type[UnreadableLoss] = UnreadableLoss) -> NoReturn:
+    raise refusal(
         f"cannot read this loss as least squares: {what}. GaussNewton and LevenbergMarquardt take squares, "
         "cross-entropies, robust losses, sums of other elementwise functions of the outputs, and increasing "
         "functions of these. Or return the residuals r and call no backward(), as in "

@@ -45,7 +45,7 @@ def terms_of(loss: Loss, dependence: Dependence) -> list[Term]:
         refuse(f"the graphs of torch {torch.__version__} cannot be read")
     root, weight = edge_of(loss), torch.ones_like(loss)
     walk = Walk(root, weight, dependence, loss)
-    if walk.has_kinks and not walk.has_curvature:
+    if not walk.has_curvature:
         walk = Walk(root, weight, dependence, loss, curves_kinks=True)
     return _simplest(walk.terms(), dependence, loss)
 

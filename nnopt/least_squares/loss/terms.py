@@ -1,5 +1,6 @@
 """A loss as a sum of terms, each a tensor of the graph with a diagonal curvature."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -16,8 +17,9 @@ SCALINGS = {"Mul", "Div", "Neg"}
 SHIFTS = {"Add", "Sub", "Rsub"}
 NORMS = {"LinalgVectorNorm", "Norm", "Dist", "ForeachNorm"}
 ROOTS = {"Sqrt", "Abs", *NORMS}
-_PICKS = {"Slice", "Index", "IndexSelect"}
+_PICKS = {"Slice", "Index", "IndexSelect", "MaskedSelect", "Gather"}
 _ROW_BY_ROW = {*SCALINGS, *SHIFTS, "Where", "MaskedFill"}  # with one live input, each has a constant slope
+_MOST_THINNING = 50  # a grid of which fewer elements are picked than one in this many stays as it is picked
 _LEAST_PIECE = 8  # pieces of a join with fewer elements cost more as terms of their own than they save
 
 SQUARES, CROSS_ENTROPY, ROBUST = "squares", "cross-entropy", "robust"
@@ -135,8 +137,13 @@ def peeled(term: Term, dependence: Dependence) -> Iterator[Term]:
             yield term
 
 
+def _is_masked_grid(source: tuple[int, ...], picked: int) -> bool:
+    """Whether several elements of each row are picked, as where observations are missing."""
+    return len(source) > 1 and source[0] < picked and math.prod(source) <= _MOST_THINNING * picked
+
+
 def _moves_rows(name: str, edge: Edge, scale: Tensor) -> bool:
-    """Whether the node only joins large pieces or norms, transposes, or picks whole rows, each at most once."""
+    """Whether the node only joins large pieces or norms, transposes, or picks rows or elements of a grid, each once."""
     node = edge[0]
     if name in ("Cat", "Stack"):
         pieces = [child for child, _ in node.next_functions if child is not None]
@@ -149,6 +156,7 @@ def _moves_rows(name: str, edge: Edge, scale: Tensor) -> bool:
         return saved(node, "dim") == 0
     if name in _PICKS and scale.numel():
         source = shape_of(node.next_functions[0])
-        if scale.dim() and source[1:] == scale.shape[1:]:
+        picks_rows = name != "Gather" and scale.dim() and source[1:] == scale.shape[1:]
+        if picks_rows or _is_masked_grid(source, scale.numel()):
             return bool(pulled_back(edge, torch.ones_like(scale))[0].max() <= 1)
     return False

@@ -21,9 +21,11 @@ from nnopt.core.autograd.derivatives import refuse_reentrant
 from nnopt.core.autograd.graph import Edge, kind, node_number, pulled_back, traverse
 from nnopt.core.refusal import Refusal
 from nnopt.least_squares.loss import classification, elementwise, robust, squares
+from nnopt.least_squares.loss.branches import read_branches
 from nnopt.least_squares.loss.elementwise import Derivatives
 from nnopt.least_squares.loss.operations import ELEMENTWISE, KINKS, LAYERS, is_linear
-from nnopt.least_squares.loss.reader import Reader, refuse, term_with_gradient
+from nnopt.least_squares.loss.quadratic import read_quadratic_form
+from nnopt.least_squares.loss.reader import LinearLoss, Reader, refuse, term_with_gradient
 from nnopt.least_squares.loss.terms import (
     CONVEX,
     NORMS,
@@ -129,10 +131,6 @@ class Walk:
                 self._place_curvature(edge, gradient, curvature)
 
     @property
-    def has_kinks(self) -> bool:
-        return any(kind(node) in KINKS for node in self._passed)
-
-    @property
     def has_curvature(self) -> bool:
         """Whether the loss curves in the model's outputs. A penalty on the weights says nothing of that."""
         if all(self._is_penalty(term) for term in self._linear):
@@ -143,11 +141,16 @@ class Walk:
         """The terms that the walk found, in the order in which they were written."""
         if not self.has_curvature:
             node = self._passed[0] if self._passed else self._linear[0].edge[0]
-            refuse(f"no part of it is plainly convex, not even the operation {kind(node)} ({node.name()})")
-        terms = self._curved[::-1] + self._linear
-        if self._reweighting is None:
-            return terms
-        return [term if term.origin == ROBUST else term._replace(origin=self._reweighting) for term in terms]
+            refuse(
+                f"no part of it is plainly convex, not even the operation {kind(node)} ({node.name()})",
+                LinearLoss,
+            )
+        curved = self._curved[::-1]
+        if self._reweighting is not None:
+            curved = [
+                term if term.origin == ROBUST else term._replace(origin=self._reweighting) for term in curved
+            ]
+        return curved + self._linear
 
     def _is_penalty(self, term: Term) -> bool:
         return all(
@@ -172,6 +175,9 @@ class Walk:
         node, name = edge[0], kind(edge[0])
         live = self._dependence.live_inputs(node)
         if is_linear(node, live):
+            if self._curves_kinks and (term := read_branches(edge, weight)) is not None:
+                self._curved.append(term)
+                return
             pulled = pulled_back(edge, weight)
             for position, child in live:
                 if pulled[position] is not None:
@@ -190,6 +196,8 @@ class Walk:
             self._curved.append(reader(edge, weight, self._dependence))
             if name == "Logsumexp":
                 self._send(live[0][1], pulled_back(edge, weight)[0], None)
+        elif is_real and (term := read_quadratic_form(edge, weight, self._dependence)) is not None:
+            self._curved.append(term)
         elif is_real and name in ELEMENTWISE:
             is_kink = self._curves_kinks and name in KINKS
             found = (elementwise.kink_derivatives if is_kink else elementwise.input_derivatives)(

@@ -18,7 +18,7 @@ from nnopt.least_squares.loss.reading import reading_mode
 from nnopt.least_squares.loss.tally import Tally
 from nnopt.least_squares.loss.terms import RESCALED, Loss, Term
 from nnopt.least_squares.model.model import GaussNewtonModel, Linearization
-from nnopt.least_squares.model.paths import Paths
+from nnopt.least_squares.model.paths import GENERAL, Paths
 from nnopt.least_squares.solvers.interface import Completion, Offer, Penalty, Setting
 from nnopt.least_squares.solvers.plan import Request, Size
 
@@ -134,8 +134,9 @@ class ModelBuilder:
         self._follow(offer)
         for jacobian in jacobians:
             if self._assembler.needs_rows:
-                self._obstacles |= jacobian.structure().obstacles
-                self._paths[jacobian.name] += jacobian.graph.least_rows
+                self._obstacles |= (obstacles := jacobian.structure().obstacles)
+                is_general = len(obstacles) == len(jacobian.graph.parameters)
+                self._paths[GENERAL if is_general else jacobian.name] += jacobian.graph.least_rows
             else:
                 self._without_rows.update(jacobian.graph.parameters)
 

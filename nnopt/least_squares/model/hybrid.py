@@ -65,7 +65,7 @@ class Hybrid(Record):
             self._hand_over()
 
     def note_failed_round(self) -> None:
-        self.cheap_rate = 0.0
+        self.cheap_rate = _smoothed(self.cheap_rate, 0.0)
         self._hand_over()
 
     def note_own(self, gain: float, prices: Prices) -> None:

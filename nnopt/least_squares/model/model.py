@@ -56,6 +56,8 @@ class Linearization(Record):
     """Whether the damping is too small for the normal equations in the parameters' dtype."""
     unfuses: bool = False
     """Whether fused kernels are turned off, because the closure has a recurrent layer whose products they hide."""
+    keeps_branches: bool = False
+    """Whether the closure runs under `KeepingBranches`, because its loss looked linear without that."""
     rows: int = 0
     width: int = 0
     terms: int = 0

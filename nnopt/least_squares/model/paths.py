@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 from nnopt.least_squares.jacobian.layerwise import LayerwiseJacobian
 
+GENERAL = "general"
+"""The name of a Jacobian all of whose weights take the general path."""
+
 
 class Paths(NamedTuple):
     rows: Mapping[str, int]
@@ -17,12 +20,12 @@ class Paths(NamedTuple):
 
     @property
     def stats(self) -> dict[str, float]:
-        """The share of the residuals on each path but the usual one."""
+        """The share of the residuals on each path for a structure."""
         total = sum(self.rows.values())
         return {
             f"{name}_path": count / total
             for name, count in self.rows.items()
-            if count and name != LayerwiseJacobian.name
+            if count and name not in (LayerwiseJacobian.name, GENERAL)
         }
 
     def weights_by_cause(self) -> Counter[str]:

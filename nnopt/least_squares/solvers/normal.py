@@ -27,9 +27,10 @@ class NormalSolver(ParameterSpaceSolver):
             return None
         return TriangularSolution(root, cholesky_solve(root, -self.gradient), self._rows)
 
-    def shortest_step(self, cutoff: float) -> Solution:
+    def _pseudo_step(self, cutoff: float, lengths: Tensor) -> tuple[Tensor, int]:
         gram = self._gram if self._penalty is None else self._gram + self._penalty.curvature.diag()
-        return Solution(gram_pseudo_solve(gram, -self.gradient, cutoff))
+        step, rank = gram_pseudo_solve(gram / lengths / lengths[:, None], -self.gradient / lengths, cutoff)
+        return step / lengths, rank
 
     def _image_square(self, step: Tensor) -> float:
         return (2 * step.dot(self._gram.triu(1) @ step) + step.square().dot(self._gram.diagonal())).item()

@@ -56,6 +56,19 @@ class ParameterSpaceSolver(Solver):
         super().__init__(data_gradient, penalty, len(data_gradient))
         self._rows = rows
 
+    def shortest_step(self, cutoff: float) -> Solution:
+        """A singular value may be small only because of the units, so columns of one length judge the rank."""
+        step, rank = self._pseudo_step(cutoff, torch.ones_like(self.gradient))
+        if rank < self.order:
+            lengths = self.diagonal.sqrt()
+            equilibrated, true_rank = self._pseudo_step(cutoff, lengths.masked_fill_(lengths == 0, 1))
+            step = equilibrated if true_rank > rank else step
+        return Solution(step)
+
+    @abstractmethod
+    def _pseudo_step(self, cutoff: float, lengths: Tensor) -> tuple[Tensor, int]:
+        """The step of least norm once each column is divided by its length, and the rank that the cutoff leaves."""
+
     def effective_parameters(self, shift: Shift) -> float | None:
         solution = self.factor(shift)
         if not isinstance(solution, TriangularSolution):

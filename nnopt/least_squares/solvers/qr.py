@@ -40,10 +40,11 @@ class QRSolver(ParameterSpaceSolver):
         step = torch.linalg.solve_triangular(root, -triangle[:, -1:], upper=True)[:, 0]
         return TriangularSolution(root, step, self._rows)
 
-    def shortest_step(self, cutoff: float) -> Solution:
+    def _pseudo_step(self, cutoff: float, lengths: Tensor) -> tuple[Tensor, int]:
         triangle = self._triangle if self._penalty is None else self._with_rows_of(self._penalty.curvature)
-        left, values, right = torch.linalg.svd(triangle[:, :-1], full_matrices=False)
-        return Solution(-torch.where(values > cutoff * values[0], triangle[:, -1] @ left / values, 0) @ right)
+        left, values, right = torch.linalg.svd(triangle[:, :-1] / lengths, full_matrices=False)
+        is_kept = values > cutoff * values[0]
+        return -torch.where(is_kept, triangle[:, -1] @ left / values, 0) @ right / lengths, int(is_kept.sum())
 
     def _image_square(self, step: Tensor) -> float:
         return (self._triangle[:, :-1] @ step).square().sum().item()

@@ -127,7 +127,7 @@ class ResidualSolver(Solver):
                 curvature.clamp_min(torch.finfo(curvature.dtype).eps ** 0.5 * curvature.max())
             )
         if not self._by_qr:
-            return Solution(block.rmatvec(gram_pseudo_solve(self._plain_kernel, -block.residual, cutoff)))
+            return Solution(block.rmatvec(gram_pseudo_solve(self._plain_kernel, -block.residual, cutoff)[0]))
         _, values, vectors = torch.linalg.svd(self._plain_kernel, full_matrices=False)
         solve = partial(eigen_solve, values**2, vectors.T, cutoff=cutoff**2)
         return Solution(

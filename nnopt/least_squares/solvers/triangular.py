@@ -42,8 +42,11 @@ def eigen_solve(values: Tensor, vectors: Tensor, right: Tensor, cutoff: float) -
     return vectors @ torch.where(values > cutoff * values.max(), right @ vectors / values, 0)
 
 
-def gram_pseudo_solve(gram: Tensor, right: Tensor, cutoff: float) -> Tensor:
-    """Apply the pseudo-inverse of a Gram matrix. ``cutoff`` is for J's singular values, and rises to the rounding."""
+def gram_pseudo_solve(gram: Tensor, right: Tensor, cutoff: float) -> tuple[Tensor, int]:
+    """Apply the pseudo-inverse of a Gram matrix, and give its rank.
+
+    ``cutoff`` is for J's singular values, and rises to the rounding.
+    """
     values, vectors = torch.linalg.eigh(gram, "U")
-    rounding = len(gram) ** 0.5 * torch.finfo(gram.dtype).eps
-    return eigen_solve(values, vectors, right, max(cutoff**2, rounding))
+    least = max(cutoff**2, len(gram) ** 0.5 * torch.finfo(gram.dtype).eps)
+    return eigen_solve(values, vectors, right, least), int((values > least * values.max()).sum())

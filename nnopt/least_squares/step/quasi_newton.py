@@ -96,7 +96,12 @@ class QuasiNewtonStrategy(SearchingStrategy):
         scale, steps = 2 * _FIRST_GAIN * abs(point.loss) / -slope, 0
         while steps < round(self._records[Preconditioning].boldness * _STEPS):
             direction = -history.matvec(point.gradient, partial(_initial, solution, scale))
-            reached = self._along(Ray(self._objective, point, direction))
+            try:
+                reached = _along(Ray(self._objective, point, direction))
+            except BudgetSpent:
+                if not steps:
+                    raise
+                break
             if isinstance(reached, Status):
                 if not steps:
                     return reached
@@ -129,13 +134,9 @@ class QuasiNewtonStrategy(SearchingStrategy):
         record.damping *= 2 ** (_STEERING * excess)
         return solution
 
-    def _along(self, ray: Ray) -> Point | Status:
-        if not ray.descends:
-            return ray.why_no_descent()
-        try:
-            return ray.search(Wolfe(), 1.0, Retreat())
-        except BudgetSpent:
-            return Status.SEARCH_FAILED
+
+def _along(ray: Ray) -> Point | Status:
+    return ray.search(Wolfe(), 1.0, Retreat()) if ray.descends else ray.why_no_descent()
 
 
 def _initial(solution: PreconditionerSolution, scale: float, vector: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """The diagonal matrix D in Levenberg-Marquardt's term λD, which says how long a step is."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -10,7 +12,9 @@ from nnopt.core.records import Record
 from nnopt.least_squares.model.model import GaussNewtonModel, ModelPoint
 from nnopt.least_squares.solvers.interface import Shift
 
-_LARGEST_CURVE_FIT = 500  # a model with more weights is taken for a network, whose weights share one unit
+_LARGEST_CURVE_FIT = 500  # a larger model is taken for a network, unless its Jacobian shows mixed units
+_LOOKS = 4  # the units are judged in this many iterations, since a start at or near zero misleads at first
+_MIXED_UNITS = 1e4  # in networks this ratio is about 1
 _BOUNDING_SHARE = 50  # with Dᵢ = loss/(50·xᵢ²), λ = 1 moves xᵢ by at most five times its value
 _MOST_RAISE = 1000  # Dᵢ is raised by at most this factor, so that a parameter near zero can still leave it
 
@@ -22,15 +26,28 @@ class Scaling(Record):
     column_squares: Tensor | None = None
     """The last D, before it was raised."""
     is_switched: bool = False
-    """Whether ``"auto"`` found no step with the D that the shapes suggest, and has gone over to the other."""
+    """Whether ``"auto"`` found no step with the D that it chose first, and has gone over to the other."""
+    has_mixed_units: bool = False
+    looks: int = 0
+    """The iterations in which the units have been judged."""
+
+    def judge_units(self, point: ModelPoint) -> None:
+        """The last verdict stands. Later ones would be wrong, since training ties weights to their columns."""
+        if self.looks < _LOOKS:
+            solver, self.looks = point.curvature.solver, self.looks + 1
+            squares = solver.gradient.square() if solver.cheap_diagonal is None else solver.cheap_diagonal
+            self.has_mixed_units = bool(has_mixed_units(squares, point.x))
+
+    @property
+    def is_surely_no_network(self) -> bool:
+        return self.has_mixed_units and self.looks == _LOOKS
 
     def is_by_columns(self, option: str, model: GaussNewtonModel, flat: FlatView) -> bool:
         if option != "auto":
             return option == "jacobian"
         if model.solver.cheap_diagonal is None:
             return False
-        matrices = sum(len(flat.shapes[index]) > 1 for index in model.used)
-        is_curve_fit = matrices < 2 and model.weights <= _LARGEST_CURVE_FIT
+        is_curve_fit = self.has_mixed_units or is_small_fit([flat.shapes[index] for index in model.used])
         return is_curve_fit != self.is_switched
 
     def matrix(self, point: ModelPoint, by_columns: bool) -> Shift:
@@ -40,15 +57,38 @@ class Scaling(Record):
         return point.curvature.solver.trace / point.curvature.weights
 
     def _by_columns(self, point: ModelPoint) -> Tensor:
-        """A D that does not depend on the units of the parameters: the diagonal of JᵀJ, with two safeguards.
+        """An entry may fall only by half in an iteration.
 
-        A parameter with a small column would hardly be damped, and could be thrown to where it has no effect, for
-        good. So an entry may fall only by half in an iteration. (Moré's rule, that it never falls, crawls once a
-        column has been huge.) And it is raised to where a step cannot be many times the parameter's value.
+        Moré's rule, that it never falls, crawls once a column has been huge.
         """
         squares = point.curvature.solver.diagonal
         if self.column_squares is not None:
             squares = torch.maximum(squares, self.column_squares.to(squares) / 2)
         self.column_squares = squares.clone()
-        bounding = (abs(point.loss) / _BOUNDING_SHARE / point.x.to(squares).square()).nan_to_num_(0, 0)
-        return torch.where(squares > 0, bounding.clamp_(squares, _MOST_RAISE * squares), squares.max())
+        return by_columns(squares, point.x.to(squares), abs(point.loss))
+
+
+def is_small_fit(shapes: Sequence[torch.Size]) -> bool:
+    """Whether parameters of these shapes are too few for a network. Columns are then right whatever the units."""
+    return sum(len(shape) > 1 for shape in shapes) < 2 and sum(map(math.prod, shapes)) <= _LARGEST_CURVE_FIT
+
+
+def by_columns(squares: Tensor, x: Tensor, loss: float | Tensor) -> Tensor:
+    """A D that does not depend on the units of the parameters, from the diagonal of JᵀJ. It also takes a batch.
+
+    A parameter with a small column would hardly be damped, and could be thrown to where it has no effect, for good.
+    So its entry is raised to where a step cannot be many times the parameter's value.
+    """
+    bounding = (loss / _BOUNDING_SHARE / x.square()).nan_to_num_(0, 0)
+    return torch.where(squares > 0, bounding.clamp_(squares, _MOST_RAISE * squares), squares.amax(-1, True))
+
+
+def has_mixed_units(squares: Tensor, x: Tensor) -> Tensor:
+    """Whether the parameters are in different units, from the diagonal of JᵀJ. It also takes a batch.
+
+    A change of unit makes a value smaller and its column longer. In a network the two have little to do with each
+    other, so the mean of their products is near the product of their means. Zeros tell nothing of a unit.
+    """
+    tells = (squares > 0) & (x != 0)
+    squares, values = (each * tells / each.amax(-1, True) for each in (squares, x.to(squares).square()))
+    return squares.sum(-1) * values.sum(-1) > _MIXED_UNITS * tells.sum(-1) * (squares * values).sum(-1)

@@ -1,0 +1,1 @@
+"""Many small, independent least-squares fits at once."""

@@ -1,0 +1,198 @@
+"""Levenberg-Marquardt for a batch of fits. Every tensor has a row for each fit, and no row affects another.
+
+An iteration solves (JᵀJ + λD)s = −g, and evaluates the residuals and J at x + s. A fit whose loss does not rise moves
+there. The others keep their model, and raise λ.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nnopt.core.box import Box
+from nnopt.core.status import Status
+from nnopt.least_squares.step.scaling import by_columns, has_mixed_units, is_small_fit
+from nnopt.many_fits.jacobians import Jacobians
+from nnopt.many_fits.problem import Problem
+
+STATUSES = list(Status)
+"""A status is held as its place in this list."""
+
+_FIRST_DAMPING, _FIRST_NETWORK_DAMPING = 1e-2, 1.0
+_MOST_DECREASE = 10  # λ falls by up to this factor after a step that gained what was predicted
+_CLEAR_DECREASE = 100  # a decrease of this many times the loss's rounding must show
+_VANISHED = 1e4  # a loss of up to this many times the square of the residuals' rounding is zero
+
+
+class Pool(NamedTuple):
+    """The fits that are under way."""
+
+    fits: Tensor
+    """Their numbers."""
+    x: Tensor
+    gram: Tensor
+    """[J | r]ᵀ[J | r] at x."""
+    recent_squares: Tensor
+    """The memory that D has of the diagonal of JᵀJ."""
+    largest_squares: Tensor
+    """The largest that this diagonal has been."""
+    is_network: Tensor
+    """Whether D is a multiple of the identity."""
+    damping: Tensor
+    rejections: Tensor
+    """The trials in a row that were not accepted."""
+    iterations: Tensor
+
+    @property
+    def loss(self) -> Tensor:
+        return self.gram[:, -1, -1] / 2
+
+    @property
+    def gradient(self) -> Tensor:
+        return self.gram[:, -1, :-1]
+
+    @property
+    def squares(self) -> Tensor:
+        return self.gram.diagonal(0, 1, 2)[:, :-1]
+
+    @property
+    def signal(self) -> Tensor:
+        """The square of the size of what the residuals are differences of, which sets their rounding."""
+        return torch.linalg.vecdot(self.squares, self.x.square())
+
+    def rows(self, places: Tensor) -> "Pool":
+        return Pool(*(tensor.index_select(0, places) for tensor in self))
+
+    def joined(self, other: "Pool") -> "Pool":
+        return Pool(*map(torch.cat, zip(self, other)))
+
+
+class Proposals(NamedTuple):
+    x: Tensor
+    decrease: Tensor
+    """What the model predicts. It is NaN where the solve failed."""
+    is_slight: Tensor
+    """Whether the step is lost in rounding, so that the fit has ended."""
+
+
+def started(problem: Problem, jacobians: Jacobians, fits: Tensor) -> Pool:
+    x = problem.start_of(fits)
+    gram = _gram(jacobians(x, fits))
+    squares, counts = gram.diagonal(0, 1, 2)[:, :-1].clone(), torch.zeros_like(fits)
+    is_network = ~has_mixed_units(squares, x) & (not is_small_fit([*problem.shapes.values()]))
+    damping = torch.where(is_network, _FIRST_NETWORK_DAMPING, _FIRST_DAMPING).to(x)
+    return Pool(fits, x, gram, squares, squares, is_network, damping, counts, counts)
+
+
+def _gram(augmented: Tensor) -> Tensor:
+    return torch.bmm(augmented, augmented.mT)
+
+
+def proposed(pool: Pool, problem: Problem) -> tuple[Pool, Proposals]:
+    """The next steps. Where the damping alone hides a decrease, the pool comes back with less of it."""
+    eps = torch.finfo(pool.x.dtype).eps
+    rounding = eps * pool.loss.sqrt() * (pool.loss + pool.signal).sqrt()
+    x, decrease = _solved(pool, problem)
+    is_slight = (decrease.abs() <= rounding) | (x == pool.x).all(1)
+
+    doubtful = (is_slight & (pool.rejections == 0)).nonzero()[:, 0]
+    if len(doubtful):
+        bold = pool.rows(doubtful)
+        bold = bold._replace(damping=bold.damping.clamp_max(problem.size * eps))
+        bold_x, bold_decrease = _solved(bold, problem)
+        is_hidden = bold_decrease > _CLEAR_DECREASE * rounding[doubtful]
+        x[doubtful], decrease[doubtful], is_slight[doubtful] = bold_x, bold_decrease, ~is_hidden
+        pool = pool._replace(damping=pool.damping.index_copy(0, doubtful, bold.damping))
+    return pool, Proposals(x, decrease, is_slight)
+
+
+def _solved(pool: Pool, problem: Problem) -> tuple[Tensor, Tensor]:
+    """Where each damped step leads, and the decrease that the model predicts."""
+    curvature, box = pool.gram[:, :-1, :-1], problem.box_of(pool.fits)
+    columns = by_columns(pool.recent_squares, pool.x, pool.loss[:, None])
+    scaling = torch.where(pool.is_network[:, None], pool.squares.mean(1, keepdim=True), columns)
+    matrix = curvature.clone()
+    matrix.diagonal(0, 1, 2).addcmul_(scaling, pool.damping[:, None])
+    if box is None:
+        x = pool.x + _solution(matrix, -pool.gradient)
+    else:
+        x = box.moved(pool.x, _step_in_box(box, pool, matrix))
+    step = x - pool.x
+    slope_half_way = pool.gradient + torch.linalg.vecdot(curvature, step[:, None]) / 2
+    return x, -torch.linalg.vecdot(step, slope_half_way)
+
+
+def _step_in_box(box: Box, pool: Pool, matrix: Tensor) -> Tensor:
+    """Pin the parameters whose bounds bind. Then pin those that leave the box, where they leave it, and solve again."""
+
+    def with_pinned(is_pinned: Tensor, pinned_step: Tensor) -> Tensor:
+        reduced = matrix.masked_fill(is_pinned[:, None] | is_pinned[:, :, None], 0)
+        reduced.diagonal(0, 1, 2).masked_fill_(is_pinned, 1)
+        right = -pool.gradient - torch.linalg.vecdot(matrix, pinned_step[:, None])
+        return _solution(reduced, torch.where(is_pinned, pinned_step, right))
+
+    is_bound = box.binds(pool.x, pool.gradient)
+    step = with_pinned(is_bound, torch.zeros_like(pool.x))
+    inside = box.clipped(pool.x, step)
+    leaves = inside != step
+    return with_pinned(is_bound | leaves, inside * leaves)
+
+
+def _solution(matrix: Tensor, right: Tensor) -> Tensor:
+    """matrix⁻¹·right. It is NaN where rounding has made the matrix indefinite."""
+    root, failure = torch.linalg.cholesky_ex(matrix)
+    return torch.cholesky_solve(right[..., None], root)[..., 0].masked_fill_(failure[:, None] > 0, math.nan)
+
+
+def after_trials(pool: Pool, proposals: Proposals, jacobians: Jacobians) -> Pool:
+    """Try the steps, and steer each λ by its gain ratio, by Nielsen's rule."""
+    is_sound = proposals.decrease > 0
+    x = torch.where(is_sound[:, None], proposals.x, pool.x)
+    gram = _gram(jacobians(x, pool.fits))
+    trial = pool._replace(x=x, gram=gram)
+    gain_ratio = (pool.loss - trial.loss) / proposals.decrease
+    is_accepted = is_sound & (gain_ratio > 0) & trial.squares.sum(1).isfinite()
+
+    rejections = (pool.rejections + 1).masked_fill_(is_accepted, 0)
+    fall = (1 - (2 * gain_ratio - 1) ** 3).clamp_min_(1 / _MOST_DECREASE)
+    damping = pool.damping * torch.where(is_accepted, fall, 2.0**rejections)
+    moves = is_accepted[:, None]
+    return pool._replace(
+        x=torch.where(moves, x, pool.x),
+        gram=torch.where(moves[:, None], gram, pool.gram),
+        recent_squares=torch.where(
+            moves, trial.squares.maximum(pool.recent_squares / 2), pool.recent_squares
+        ),
+        largest_squares=torch.where(moves, trial.squares.maximum(pool.largest_squares), pool.largest_squares),
+        damping=damping.clamp_min_(torch.finfo(x.dtype).eps ** 2),
+        rejections=rejections,
+        iterations=pool.iterations + 1,
+    )
+
+
+def is_finite(pool: Pool) -> Tensor:
+    return pool.gram.diagonal(0, 1, 2).sum(1).isfinite()
+
+
+def statuses(pool: Pool, problem: Problem, is_at_rest: Tensor) -> Tensor:
+    """Why these fits have ended. Those that are not at rest have run out of iterations."""
+    eps, box = torch.finfo(pool.x.dtype).eps, problem.box_of(pool.fits)
+    gradient = (
+        pool.gradient if box is None else pool.gradient.masked_fill(box.binds(pool.x, pool.gradient), 0)
+    )
+    has_vanished = pool.loss <= _VANISHED * eps**2 * pool.signal
+    # Moving one parameter alone would lower the loss by gᵢ²/2(JᵀJ)ᵢᵢ.
+    promise = (gradient.square() / pool.squares / 2).nan_to_num_(0, 0).amax(1)
+    can_fall = promise > math.sqrt(eps) * pool.loss + _VANISHED * eps**2 * pool.signal
+    is_flat = 2 * (pool.squares <= eps**2 * pool.largest_squares).sum(1) >= problem.size
+    codes = torch.full_like(pool.fits, STATUSES.index(Status.STALLED))
+    for status, applies in (  # a later one overrides an earlier
+        (Status.CONVERGED, ~gradient.any(1)),
+        (Status.SEARCH_FAILED, can_fall),
+        (Status.SATURATED, is_flat & ~has_vanished),
+        (Status.RUNNING, ~is_at_rest),
+        (Status.NON_FINITE, ~is_finite(pool)),
+    ):
+        codes.masked_fill_(applies, STATUSES.index(status))
+    return codes

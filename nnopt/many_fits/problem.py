@@ -1,0 +1,144 @@
+"""The user's function, starts, data and bounds, checked and turned into matrices with a row for each fit."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nnopt.core.box import Box, checked_sides
+from nnopt.core.refusal import Refusal
+
+Params = Tensor | dict[str, Tensor]
+
+_ONLY = ""  # the name under which a start that is one tensor is held
+
+
+class Problem:
+    """All fits. A fit's parameters are one flat row, in the order of the start's tensors.
+
+    Attributes:
+        count: the fits.
+        size: the parameters of one.
+    """
+
+    def __init__(self, residuals: Callable[..., Any], start: Any, data: Sequence[Any], bounds: Any) -> None:
+        if not callable(residuals):
+            raise TypeError(f"residuals must be a function residuals(p, *data) of one fit, got {residuals!r}")
+        self._residuals, self.is_named = residuals, isinstance(start, Mapping)
+        named = start if isinstance(start, Mapping) else {_ONLY: start}
+        self._starts = {name: _tensor(value, _label("start", name)) for name, value in named.items()}
+        self.dtype = _checked_dtype(self._starts, self.is_named)
+        first = next(iter(self._starts.values()))
+        self.count, self.device = len(first), first.device
+        self.shapes = {name: value.shape[1:] for name, value in self._starts.items()}
+        self._sizes = [shape.numel() for shape in self.shapes.values()]
+        self.size = sum(self._sizes)
+        if not self.size:
+            raise Refusal("start has no parameters to fit")
+
+        self._data = [_tensor(value, f"data[{place}]") for place, value in enumerate(data)]
+        labels = [
+            *(_label("start", name) for name in named),
+            *(f"data[{place}]" for place in range(len(data))),
+        ]
+        for label, tensor in zip(labels, [*self._starts.values(), *self._data]):
+            if tensor.shape[:1] != (self.count,):
+                raise Refusal(
+                    f"{label} has the shape {tuple(tensor.shape)}, but its first dimension must be that of the "
+                    f"{self.count:,} fits; use what all fits share, such as a grid, directly in the function"
+                )
+        self._sides = None if bounds is None else self._checked_bounds(bounds)
+
+    def _checked_bounds(self, bounds: Any) -> list[tuple[Tensor, Tensor]]:
+        if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+            raise TypeError(f"bounds must be None or a pair (lower, upper), got {bounds!r}")
+        for side in bounds:
+            if isinstance(side, Mapping) and (unknown := side.keys() - self._starts.keys()):
+                raise Refusal(f"bounds names {sorted(unknown)}, which start does not have")
+        return [
+            checked_sides(
+                [side.get(name) if isinstance(side, Mapping) else side for side in bounds],
+                value,
+                f"{_label('start', name)}, of shape {tuple(value.shape)}",
+                "give each side as a tensor that does, or for a start that is a dict, as a dict",
+            )
+            for name, value in self._starts.items()
+        ]
+
+    @property
+    def data_elements(self) -> int:
+        """The numbers in the data of one fit."""
+        return sum(tensor.shape[1:].numel() for tensor in self._data)
+
+    def start_of(self, fits: Tensor) -> Tensor:
+        start, box = self._rows(self._starts.values(), fits), self.box_of(fits)
+        return start if box is None else box.nearest(start)
+
+    def box_of(self, fits: Tensor) -> Box | None:
+        return None if self._sides is None else Box(*(self._rows(side, fits) for side in zip(*self._sides)))
+
+    def data_of(self, fits: Tensor) -> list[Tensor]:
+        return [tensor.index_select(0, fits.to(tensor.device)) for tensor in self._data]
+
+    def _rows(self, tensors: Any, fits: Tensor) -> Tensor:
+        pieces = [
+            tensor.index_select(0, fits).reshape(len(fits), size)
+            for tensor, size in zip(tensors, self._sizes)
+        ]
+        return torch.cat(pieces, 1).to(self.dtype)
+
+    def shaped(self, flat: Tensor) -> Params:
+        """The parameters as the user has them, from one row or from several."""
+        if not self.is_named:
+            return flat
+        pieces = zip(self._starts.items(), flat.split(self._sizes, -1))
+        return {
+            name: piece.reshape(flat.shape[:-1] + own.shape[1:]).to(own.dtype)
+            for (name, own), piece in pieces
+        }
+
+    def residuals(self, params: Params, *data: Tensor) -> Tensor:
+        """The real residuals of one fit. Several tensors become one vector, and a single one keeps its shape."""
+        returned = self._residuals(params, *data)
+        tensors = returned if isinstance(returned, tuple | list) else [returned]
+        if not tensors or not all(isinstance(tensor, Tensor) for tensor in tensors):
+            raise Refusal(
+                f"the function must return a tensor of residuals, or a tuple of them, and returned "
+                f"{type(returned).__name__}; write it with torch's operations, not numpy's"
+            )
+        real = [torch.view_as_real(each.resolve_conj()) if each.is_complex() else each for each in tensors]
+        return real[0] if len(real) == 1 else torch.cat([each.flatten() for each in real])
+
+
+def _label(what: str, name: str) -> str:
+    return what if name == _ONLY else f"{what}[{name!r}]"
+
+
+def _tensor(value: Any, label: str) -> Tensor:
+    if isinstance(value, np.ndarray):
+        return torch.as_tensor(
+            value if value.flags.writeable and min(value.strides, default=0) >= 0 else value.copy()
+        )
+    if not isinstance(value, Tensor):
+        raise TypeError(
+            f"{label} must be a tensor whose first dimension is the fits, got {type(value).__name__}"
+        )
+    return value.detach()
+
+
+def _checked_dtype(starts: Mapping[str, Tensor], is_named: bool) -> torch.dtype:
+    if not starts:
+        raise Refusal("start has no parameters to fit")
+    for name, value in starts.items():
+        if value.dtype not in (torch.float32, torch.float64):
+            raise Refusal(f"{_label('start', name)} is {value.dtype}; convert it with .double() or .float()")
+        if not (1 if is_named else 2) <= value.dim() <= (math.inf if is_named else 2):
+            raise Refusal(
+                f"{_label('start', name)} has the shape {tuple(value.shape)}, and needs a row of parameters for "
+                "each fit; repeat one start as in start.expand(fits, -1), or pass tensors of other shapes in a dict"
+            )
+    return reduce(torch.promote_types, (value.dtype for value in starts.values()))
