@@ -1,9 +1,12 @@
+from functools import partial
+
 import nist_strd
 import numpy as np
 import pytest
 import scipy.optimize
 import torch
 import torch.nn.functional as F
+from torch.distributions import Normal
 
 import nnopt
 from tests.methods import same, variable
@@ -110,3 +113,126 @@ def test_refusals_say_why(form, options, message):
     p = variable(3.0, 1.2, 0.5)
     with pytest.raises(ValueError, match=message):
         nnopt.covariance([p], lambda: form(decay(T, *p) - Y), **options)
+
+
+def best_decay():
+    best, expected = scipy.optimize.curve_fit(decay, T.numpy(), Y.numpy(), [3, 1, 1])
+    return variable(*best), torch.tensor(expected)
+
+
+@pytest.mark.parametrize(
+    ("form", "message"),
+    [
+        (lambda r: r.square().sum(), "χ²"),
+        (lambda r: r.square().mean() / 2, "χ²"),
+        (lambda r: -Normal(r, 1.0).log_prob(0 * T).mean(), "is a mean"),
+        (lambda r: F.gaussian_nll_loss(r, 0 * T, 1 + T), "is a mean"),
+        (lambda r: r.square().sum() / 2, None),
+        (lambda r: -Normal(r, 0.1).log_prob(0 * T).sum(), None),
+        (lambda r: r, None),
+    ],
+)
+def test_a_loss_that_may_be_no_summed_likelihood_gets_a_warning(form, message, recwarn):
+    p, _ = best_decay()
+    nnopt.covariance([p], lambda: form(decay(T, *p) - Y), absolute_sigma=True)
+    assert [message in str(each.message) for each in recwarn] == [True] * bool(message)
+
+
+def test_leaving_out_a_fitted_parameter_gets_a_warning_and_points_get_none(recwarn):
+    p, base, t = variable(3.0, 1.2), variable(0.5), T.clone().requires_grad_()
+    nnopt.covariance([p, base], lambda: decay(t, *p, base) - Y)
+    assert not recwarn
+    with pytest.warns(UserWarning, match=r"other trainable tensors, one of shape \(1,\).*too small"):
+        nnopt.covariance([p], lambda: decay(T, *p, base) - Y)
+
+
+@pytest.mark.parametrize(
+    "likelihood",
+    [
+        lambda p: Normal(p[0], p[1].exp()).log_prob(Y),
+        lambda p: torch.distributions.Weibull(*p.exp()).log_prob(Y),
+        lambda p: torch.distributions.StudentT(4, p[0], p[1].exp()).log_prob(Y),
+        lambda p: torch.distributions.Poisson(torch.exp(p[0] + p[1].sinh() * T)).log_prob((9 * Y).round()),
+        lambda p: Normal(p, 0.5).log_prob(Y[:, None]).logsumexp(1),
+    ],
+)
+def test_a_likelihood_has_its_inverse_hessian(likelihood):
+    def loss(p):
+        return -likelihood(p).sum()
+
+    p = variable(1.0, 0.1)
+    nnopt.minimize(nnopt.LBFGS([p]), lambda: loss(p))
+    expected = torch.autograd.functional.hessian(loss, p.detach()).inverse()
+    same(nnopt.covariance([p], lambda: loss(p), absolute_sigma=True), expected, 1e-8)
+    with pytest.raises(ValueError, match="absolute_sigma"):
+        nnopt.covariance([p], lambda: loss(p))
+
+
+def test_groups_with_a_fixed_parameter_and_one_at_its_bound():
+    shape, base = variable(3.0, 1.2), variable(0.5)
+    expected = nnopt.covariance([shape], lambda: decay(T, *shape, 0.5) - Y)
+    groups = [{"params": shape, "bounds": (0, 3)}, {"params": [base], "bounds": (0.5, 0.5)}]
+    with pytest.warns(UserWarning, match=r"1 of the parameters \(at 0 .* at a bound"):
+        found = nnopt.covariance(
+            nnopt.LevenbergMarquardt(groups).param_groups, lambda: decay(T, *shape, base) - Y
+        )
+    same(found, torch.block_diag(expected, torch.zeros(1)))
+
+
+def test_a_variance_that_overflows_gets_a_warning():
+    p = variable(1.0, 2.0, 23.3)
+    with pytest.warns(UserWarning, match="do not determine"):
+        found = nnopt.covariance([p], lambda: p[0] + p[1] * torch.exp(-((T - p[2]) ** 2)) - Y)
+    assert not found.isnan().any()
+
+
+def test_standard_errors_of_a_line_have_the_closed_form():
+    offset, frozen, slope = variable(1.0), torch.ones(1).double(), variable(-0.5)
+    params, grid = [offset, frozen, slope], T[:6].view(2, 3)
+    covariance = nnopt.covariance(params, lambda: offset + slope * T - Y, absolute_sigma=True)
+    with torch.no_grad():
+        found = nnopt.standard_errors(lambda: offset + frozen * slope * grid, params, covariance)
+    same(found, (1 / len(T) + (grid - T.mean()) ** 2 / (T - T.mean()).square().sum()).sqrt())
+    assert offset.grad is None and not found.requires_grad
+
+
+def test_standard_errors_are_infinite_only_where_an_undetermined_parameter_enters():
+    p, covariance = variable(1.0, 2.0), T.new_tensor([[4, torch.inf], [torch.inf, torch.inf]])
+    assert nnopt.standard_errors(lambda: 3 * p, [p], covariance).tolist() == [6, torch.inf]
+
+
+@pytest.mark.parametrize(
+    ("predict", "size", "message"),
+    [
+        (lambda p: p, 3, "same parameters"),
+        (lambda p: p.detach(), 2, "does not depend"),
+        (tuple, 2, "one real tensor"),
+    ],
+)
+def test_standard_errors_refuse_by_name(predict, size, message):
+    p = variable(1.0, 2.0)
+    with pytest.raises(ValueError, match=message):
+        nnopt.standard_errors(lambda: predict(p), [p], torch.eye(size))
+
+
+@pytest.mark.parametrize("kind", ["masked", "fitted sigma", "fixed"])
+def test_nominal_intervals_of_a_prediction_cover_95_percent(kind):
+    """The fits have closed forms. Each draw costs a covariance, so the bounds allow for three standard errors."""
+    t, draws, covered = torch.linspace(0, 1, 120).double(), 300, 0
+    design, is_seen = torch.stack([1 + 0 * t, t], 1), (torch.arange(120) % 3 == 0) | (kind != "masked")
+    for y in 1 + 2 * t + 0.3 * torch.randn(draws, 120).double():
+        line = torch.linalg.lstsq(design[is_seen], y[is_seen]).solution
+        p = variable(*line.tolist(), (design @ line - y).square().mean().sqrt().item())
+        group = {"params": [p], "bounds": ([-9, -9, p[2].item()], [9, 9, p[2].item()])}
+        y = y.masked_fill(~is_seen, torch.nan)
+        if kind == "fitted sigma":
+            loss = partial(lambda p, y: -Normal(design @ p[:2], p[2]).log_prob(y).sum(), p, y)
+            covariance = nnopt.covariance([p], loss, absolute_sigma=True)
+        else:
+            residuals = partial(
+                lambda p, y, c: (design @ p[:2] + (p[2] - c) * t**2 - y).nan_to_num(), p, y, p[2].item()
+            )
+            covariance = nnopt.covariance([group], residuals)
+        error = nnopt.standard_errors(partial(torch.sum, p[:2]), [p], covariance)
+        covered += bool((line.sum() - 3).abs() < 2 * error)
+    assert covered / draws == pytest.approx(0.95, abs=0.038)

@@ -1,6 +1,6 @@
 """Run the shorter benchmarks, each in a process of its own. --data-dir adds those on Fashion-MNIST.
 
-`large_networks`, `minibatch_networks` and `fine_tuning` take long, and run only when they are started by name.
+`large_networks`, `structured_networks`, `minibatch_networks` and `fine_tuning` take long, and must be started by name.
 """
 
 import argparse
@@ -20,6 +20,7 @@ if __name__ == "__main__":
         "least_squares",
         "minibatch_fits",
         "least_squares_scale",
+        "many_fits",
         "bounds",
         "weight_decay",
         "classical",

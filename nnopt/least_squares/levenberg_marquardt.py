@@ -61,7 +61,8 @@ class LevenbergMarquardt(LeastSquaresMethod):
         damping: the first λ.
         scaling: D is the mean diagonal of JᵀJ times I for ``"identity"``, which suits networks, and that diagonal
             itself for ``"jacobian"``, which suits parameters in different units. ``"auto"`` takes the second
-            for up to 500 parameters with at most one matrix among them, and switches if one finds no step.
+            if the Jacobian shows such units, or for up to 500 parameters with at most one matrix among them.
+            It switches if one finds no step.
             With a sketch, ``"auto"`` takes a root of each layer's Kronecker factors.
         weight_decay: adds ½·weight_decay·‖w‖² to what is minimised, by group. ``"auto"`` chooses it from the data.
         geodesic: whether steps are bent.

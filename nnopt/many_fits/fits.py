@@ -29,7 +29,7 @@ from nnopt.many_fits.jacobians import Jacobians
 from nnopt.many_fits.problem import Params, Problem
 
 _MATRICES = 12  # the square matrices that a fit holds at once, in its iteration or for its covariance
-_CACHED_BYTES = 2**26  # on a CPU, a larger pool is slower, since it falls out of the cache
+_CACHED_BYTES = 2**27  # on a CPU, a larger pool is slower, since it falls out of the cache
 _LEAST_CACHED_FITS = 32
 
 

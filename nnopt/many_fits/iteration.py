@@ -12,7 +12,7 @@ from torch import Tensor
 
 from nnopt.core.box import Box
 from nnopt.core.status import Status
-from nnopt.least_squares.step.scaling import by_columns, has_mixed_units, is_small_fit
+from nnopt.least_squares.step.scaling import MIXED_UNITS, by_columns, is_small_fit, spread_of_units
 from nnopt.many_fits.jacobians import Jacobians
 from nnopt.many_fits.problem import Problem
 
@@ -20,6 +20,7 @@ STATUSES = list(Status)
 """A status is held as its place in this list."""
 
 _FIRST_DAMPING, _FIRST_NETWORK_DAMPING = 1e-2, 1.0
+_SMALLEST_NETWORK, _ONE_UNIT = 16, 10
 _MOST_DECREASE = 10  # λ falls by up to this factor after a step that gained what was predicted
 _CLEAR_DECREASE = 100  # a decrease of this many times the loss's rounding must show
 _VANISHED = 1e4  # a loss of up to this many times the square of the residuals' rounding is zero
@@ -80,9 +81,16 @@ def started(problem: Problem, jacobians: Jacobians, fits: Tensor) -> Pool:
     x = problem.start_of(fits)
     gram = _gram(jacobians(x, fits))
     squares, counts = gram.diagonal(0, 1, 2)[:, :-1].clone(), torch.zeros_like(fits)
-    is_network = ~has_mixed_units(squares, x) & (not is_small_fit([*problem.shapes.values()]))
+    is_network = spread_of_units(squares, x) < _widest_spread_of_network(problem)
     damping = torch.where(is_network, _FIRST_NETWORK_DAMPING, _FIRST_DAMPING).to(x)
     return Pool(fits, x, gram, squares, squares, is_network, damping, counts, counts)
+
+
+def _widest_spread_of_network(problem: Problem) -> float:
+    """Weights without the shapes of layers count as a network only if they are many, and plainly share one unit."""
+    if not is_small_fit([*problem.shapes.values()]):
+        return MIXED_UNITS
+    return _ONE_UNIT if problem.size >= _SMALLEST_NETWORK else 0.0
 
 
 def _gram(augmented: Tensor) -> Tensor:

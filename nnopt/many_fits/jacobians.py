@@ -136,8 +136,16 @@ def _uses_of_parameters(residual: Tensor, copies: Tensor) -> list[tuple[int, Gra
 
 def _one_fit(problem: Problem, row: Tensor, data: Sequence[Tensor]) -> tuple[torch.Size, int]:
     """The shape of one fit's residuals, and the numbers that the function makes on the way."""
-    with torch.enable_grad():
-        residual = problem.residuals(problem.shaped(row.requires_grad_()), *data)
+    try:
+        with torch.enable_grad():
+            residual = problem.residuals(problem.shaped(row.requires_grad_()), *data)
+    except (RuntimeError, IndexError) as error:
+        if isinstance(error, Refusal):
+            raise
+        raise Refusal(
+            f"the function failed on the first fit ({error}). It gets one row of start, and one of each tensor of "
+            f"data, here of the shapes {[tuple(each.shape) for each in data]}; write it with torch's operations"
+        ) from error
     if residual.grad_fn is None and residual is not row:
         raise Refusal(
             "the residuals do not depend on the parameters; compute them from p with torch's operations"

@@ -58,8 +58,7 @@ class DampedStrategy(StepStrategy):
             return
         damping, scaling = self._records[Damping], self._records[Scaling]
         first_damping = float(self._options["damping"])
-        scaling.judge_units(point)
-        by_columns = scaling.is_by_columns(self._options["scaling"], point.curvature, self._objective.flat)
+        by_columns = scaling.is_by_columns(self._options["scaling"], point, self._objective.flat)
         start = damping.start_of_search(first_damping, is_new_batch=not self._records[Progress].has_iterated)
         self.status = yield from self._rising_damping(scaling.matrix(point, by_columns), start)
 

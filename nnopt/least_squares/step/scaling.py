@@ -9,12 +9,12 @@ from torch import Tensor
 
 from nnopt.core.flat import FlatView
 from nnopt.core.records import Record
-from nnopt.least_squares.model.model import GaussNewtonModel, ModelPoint
+from nnopt.least_squares.model.model import ModelPoint
 from nnopt.least_squares.solvers.interface import Shift
 
 _LARGEST_CURVE_FIT = 500  # a larger model is taken for a network, unless its Jacobian shows mixed units
 _LOOKS = 4  # the units are judged in this many iterations, since a start at or near zero misleads at first
-_MIXED_UNITS = 1e4  # in networks this ratio is about 1
+MIXED_UNITS = 1e4  # a larger `spread_of_units` rules out a network
 _BOUNDING_SHARE = 50  # with Dᵢ = loss/(50·xᵢ²), λ = 1 moves xᵢ by at most five times its value
 _MOST_RAISE = 1000  # Dᵢ is raised by at most this factor, so that a parameter near zero can still leave it
 
@@ -31,24 +31,26 @@ class Scaling(Record):
     looks: int = 0
     """The iterations in which the units have been judged."""
 
-    def judge_units(self, point: ModelPoint) -> None:
+    def _judge_units(self, point: ModelPoint) -> None:
         """The last verdict stands. Later ones would be wrong, since training ties weights to their columns."""
         if self.looks < _LOOKS:
             solver, self.looks = point.curvature.solver, self.looks + 1
             squares = solver.gradient.square() if solver.cheap_diagonal is None else solver.cheap_diagonal
-            self.has_mixed_units = bool(has_mixed_units(squares, point.x))
+            self.has_mixed_units = bool(spread_of_units(squares, point.x) > MIXED_UNITS)
 
     @property
     def is_surely_no_network(self) -> bool:
         return self.has_mixed_units and self.looks == _LOOKS
 
-    def is_by_columns(self, option: str, model: GaussNewtonModel, flat: FlatView) -> bool:
+    def is_by_columns(self, option: str, point: ModelPoint, flat: FlatView) -> bool:
         if option != "auto":
             return option == "jacobian"
-        if model.solver.cheap_diagonal is None:
+        is_small = is_small_fit([flat.shapes[index] for index in point.curvature.used])
+        if not is_small:
+            self._judge_units(point)
+        if point.curvature.solver.cheap_diagonal is None:
             return False
-        is_curve_fit = self.has_mixed_units or is_small_fit([flat.shapes[index] for index in model.used])
-        return is_curve_fit != self.is_switched
+        return (is_small or self.has_mixed_units) != self.is_switched
 
     def matrix(self, point: ModelPoint, by_columns: bool) -> Shift:
         """The matrix D. Without ``by_columns`` it is the mean diagonal of JᵀJ times I, so that λ has no unit."""
@@ -83,12 +85,13 @@ def by_columns(squares: Tensor, x: Tensor, loss: float | Tensor) -> Tensor:
     return torch.where(squares > 0, bounding.clamp_(squares, _MOST_RAISE * squares), squares.amax(-1, True))
 
 
-def has_mixed_units(squares: Tensor, x: Tensor) -> Tensor:
-    """Whether the parameters are in different units, from the diagonal of JᵀJ. It also takes a batch.
+def spread_of_units(squares: Tensor, x: Tensor) -> Tensor:
+    """How much the parameters' units differ, from the diagonal of JᵀJ. It is about 1 in a network.
 
     A change of unit makes a value smaller and its column longer. In a network the two have little to do with each
-    other, so the mean of their products is near the product of their means. Zeros tell nothing of a unit.
+    other, so the mean of their products is near the product of their means. Zeros tell nothing of a unit. It also
+    takes a batch.
     """
     tells = (squares > 0) & (x != 0)
     squares, values = (each * tells / each.amax(-1, True) for each in (squares, x.to(squares).square()))
-    return squares.sum(-1) * values.sum(-1) > _MIXED_UNITS * tells.sum(-1) * (squares * values).sum(-1)
+    return squares.sum(-1) * values.sum(-1) / (tells.sum(-1) * (squares * values).sum(-1))

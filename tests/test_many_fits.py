@@ -1,0 +1,260 @@
+import math
+
+import nist_strd
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.stats
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+from torch.testing import assert_close
+
+import nnopt
+from nnopt.many_fits.jacobians import Jacobians
+from nnopt.many_fits.problem import Problem
+
+X = torch.linspace(-3, 3, 25, dtype=torch.float64)
+TIGHT = {"ftol": 1e-14, "xtol": 1e-14, "gtol": 1e-14}
+
+
+def peak(p, x=X):
+    return p[0] * math.e ** (-((x - p[1]) ** 2) / p[2] ** 2) + p[3]
+
+
+def misfit(p, y):
+    return peak(p) - y
+
+
+def peaks(count=10, noise=0.05):
+    """The starts, the data and the true parameters."""
+    truth = X.new_tensor([2, -0.5, 0.8, 0]) + torch.rand(count, 4, dtype=X.dtype)
+    data = peak(truth.T[..., None]) + noise * torch.randn(count, len(X), dtype=X.dtype)
+    return X.new_tensor([1, 0, 1, 0.3]).repeat(count, 1), data, truth
+
+
+def by_scipy(start, data, **options):
+    def fit(first, y):
+        return scipy.optimize.least_squares(lambda p: peak(p, X.numpy()) - y, first, **TIGHT, **options).x
+
+    return torch.tensor(np.array([*map(fit, start.numpy(), data.numpy())]))
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-6), (torch.float32, 2e-3)])
+def test_each_fit_is_scipys(dtype, tolerance):
+    start, data, _ = peaks()
+    own_start = start.to(dtype, copy=True)
+    fits = nnopt.fit_many(lambda p, y: peak(p, X.to(dtype)) - y, own_start, data.to(dtype).numpy())
+    assert_close(fits.params, by_scipy(start, data).to(dtype), rtol=0, atol=tolerance)
+    assert_close(
+        fits.loss.double(), misfit(fits.params.T[..., None], data).square().sum(1) / 2, rtol=tolerance, atol=0
+    )
+    assert fits.converged.all() and set(fits.status) == {"stalled"} and repr(fits) == "Fits(10 stalled)"
+    assert torch.equal(own_start, start.to(dtype))
+
+
+@pytest.mark.skipif(nist_strd.folder() is None, reason=nist_strd.MISSING)
+def test_nists_certified_values():
+    digits = []
+    for fit in map(nist_strd.load, sorted(nist_strd.MODELS)):
+        fits = nnopt.fit_many(fit.residuals, fit.starts, max_iter=400)
+        digits += [fit.digits(params) for params in fits.params[fits.converged]]
+    assert len(digits) >= 50 and min(digits) >= 6
+
+
+@given(st.integers(1, 5), st.integers(1, 4), st.integers(0, 3), st.integers(-8, 8))
+def test_linear_fits_in_any_units_have_the_closed_form(count, size, more_rows, decades):
+    torch.manual_seed(0)
+    designs, y = (
+        torch.randn(count, size + more_rows, size).double(),
+        torch.randn(count, size + more_rows).double(),
+    )
+    units = 10.0 ** (decades * torch.linspace(0, 1, size).double())
+    fits = nnopt.fit_many(lambda p, a, y: a @ (p * units) - y, y.new_zeros(count, size), designs, y)
+    assert_close(fits.params * units, torch.linalg.lstsq(designs, y).solution, rtol=1e-5, atol=1e-6)
+    assert fits.converged.all()
+
+
+class Cube(torch.autograd.Function):
+    """It has no forward mode."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x):
+        return x**3
+
+    @staticmethod
+    def setup_context(ctx, inputs, output):
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx, grad):
+        return 3 * ctx.saved_tensors[0] ** 2 * grad
+
+
+def unpacked(p):
+    a, b, c, d = p
+    return a * torch.sin(b * X + c) + d * a
+
+
+@pytest.mark.parametrize(
+    ("function", "is_elementwise"),
+    [
+        (peak, True),
+        (unpacked, True),
+        (lambda p: p[-1] * torch.exp(-((X[:, None] - p[1]) ** 2) - (X[:4] - p[2]) ** 2) + p[0], True),
+        (lambda p: peak(p).cumsum(0), False),
+        (lambda p: peak(p) / peak(p).max(), False),
+        (lambda p: p[0] * peak(p).flip(0) + p[1], False),
+        (lambda p: (X[:, None] ** torch.arange(4)) @ p, False),
+        (lambda p: Cube.apply(p)[:2].sum() * peak(p), False),
+        (lambda p: (peak(p), p[:2]), False),
+        (lambda p: torch.polar(peak(p), p[1] * X), False),
+    ],
+)
+def test_the_jacobian_is_autograds(function, is_elementwise):
+    start = (
+        X.new_tensor([0, 0, 1, 0]).repeat(3, 1) + torch.arange(3)[:, None] / 4
+    )  # the first hides two columns
+    problem, x = Problem(function, start, (), None), start + torch.rand_like(start)
+    with torch.no_grad():
+        jacobians = Jacobians(problem)
+        jacobians.choose_way(3)
+        found = jacobians(x, torch.arange(3))
+    assert (jacobians._way == jacobians._elementwise) == is_elementwise
+    for row, own in zip(x, found):
+        assert_close(
+            own[:-1].T, torch.autograd.functional.jacobian(lambda p: problem.residuals(p).flatten(), row)
+        )
+        assert_close(own[-1], problem.residuals(row).flatten())
+
+
+def test_a_small_budget_changes_nothing_and_ended_fits_cost_nothing(monkeypatch):
+    start, data, _ = peaks(60)
+    whole, sizes, call = nnopt.fit_many(misfit, start, data), [], Jacobians.__call__
+    monkeypatch.setattr(
+        Jacobians, "__call__", lambda self, x, fits: sizes.append(len(x)) or call(self, x, fits)
+    )
+    chunked = nnopt.fit_many(misfit, start, data, memory_budget=100_000)
+    assert 1 < max(sizes) < 20 and sum(sizes) == chunked.iterations.sum() + 60
+    assert_close(chunked.params, whole.params)
+    assert_close(chunked.covariance(), whole.covariance())
+
+
+def test_each_fit_says_how_it_ended(capsys):
+    start, data, _ = peaks(5)
+    clean = nnopt.fit_many(misfit, start, data)
+    data[0, 3], start[1, 1], data[2] = math.nan, 1e3, peak(start[2])
+    fits = nnopt.fit_many(misfit, start, data, progress=True)
+    assert fits.status == ["non_finite", "saturated", "converged", "stalled", "stalled"]
+    assert fits.converged.tolist() == [False, False, True, True, True] and "5/5" in capsys.readouterr().err
+    assert_close(fits.params[3:], clean.params[3:])
+    hurried = nnopt.fit_many(misfit, start[3:], data[3:], max_iter=2)
+    assert hurried.status == ["running"] * 2 and hurried.iterations.tolist() == [2, 2]
+
+
+def test_a_jump_ends_as_a_failed_search():
+    fits = nnopt.fit_many(lambda p: (p + 10 * (p < 1)).expand(2), X.new_full((1, 1), 2))
+    assert fits.status == ["search_failed"] and not fits.converged.any()
+
+
+def test_bounds_may_differ_from_fit_to_fit():
+    start, data, _ = peaks()
+    upper = X.new_tensor([2.4, 9, 1.2, 9]) + torch.rand(10, 1) / 10
+    fits = nnopt.fit_many(misfit, start, data, bounds=(-0.1, upper))
+    expected = [by_scipy(start[:1], y[None], bounds=(-0.1, own.numpy()))[0] for y, own in zip(data, upper)]
+    assert_close(fits.params, torch.stack(expected), rtol=0, atol=1e-5)
+    assert (fits.params == upper).any() and fits.converged.all()
+    with pytest.warns(UserWarning, match="at its bound"):
+        fits.covariance()
+
+
+def test_named_parameters_with_a_fixed_one_and_missing_data():
+    start, data, _ = peaks(4)
+    data[:, ::3] = math.nan
+    named = dict(zip("abcd", start.T))
+    bounds = {"d": 0.5}, {"d": 0.5}
+    fits = nnopt.fit_many(lambda p, y: (peak([*p.values()]) - y).nan_to_num(), named, data, bounds=bounds)
+    assert fits.params["d"].tolist() == [0.5] * 4
+    for is_absolute in (False, True):
+        for y, found in zip(data, fits.covariance(absolute_sigma=is_absolute)):
+            known = ~y.isnan()
+            expected = scipy.optimize.curve_fit(
+                lambda x, *p: peak([*p, 0.5], x),
+                X[known],
+                y[known],
+                [1, 0, 1],
+                absolute_sigma=is_absolute,
+                **TIGHT,
+            )[1]
+            assert_close(
+                found, torch.block_diag(torch.tensor(expected), torch.zeros(1)), rtol=1e-3, atol=1e-7
+            )
+
+
+def test_nominal_intervals_cover_95_percent():
+    start, data, truth = peaks(2000)
+    fits = nnopt.fit_many(misfit, start, data)
+    errors = fits.covariance().diagonal(0, 1, 2).sqrt()
+    covered = (fits.params - truth).abs() < scipy.stats.t.ppf(0.975, len(X) - 4) * errors
+    assert covered.double().mean(0).tolist() == pytest.approx([0.95] * 4, abs=0.015)
+
+
+def test_doubtful_covariances_come_with_a_warning():
+    start, data, _ = peaks(3)
+    fits = nnopt.fit_many(lambda p, y: (p[0] + p[1]) * X + p[2] - y, start[:, :3], data)
+    data[0] += 1
+    with pytest.warns(UserWarning) as caught:
+        found = fits.covariance()
+    assert [str(each.message)[:38] for each in caught] == [
+        "in 1 of the 3 fits, the data or the pa",
+        "in 2 of the 3 fits, the data do not de",
+    ]
+    assert found[0].isnan().all() and found[1:, :2].isinf().all() and found[1:, 2, 2].isfinite().all()
+
+
+def test_stacked_networks():
+    nets = [nn.Sequential(nn.Linear(1, 5), nn.Tanh(), nn.Linear(5, 1)).double() for _ in range(3)]
+    start, wanted = torch.func.stack_module_state(nets)[0], torch.sin(X + torch.arange(3)[:, None])
+
+    def residuals(p, y):
+        return torch.func.functional_call(nets[0], p, X[:, None])[:, 0] - y
+
+    fits = nnopt.fit_many(residuals, start, wanted, max_iter=60)
+    assert torch.vmap(residuals)(fits.params, wanted).abs().max() < 0.02
+
+
+def test_no_fits():
+    start, data, _ = peaks(0)
+    fits = nnopt.fit_many(misfit, start, data)
+    assert fits.params.shape == (0, 4) and fits.status == [] and fits.covariance().shape == (0, 4, 4)
+
+
+START, DATA = X.new_ones(3, 4), X.new_ones(3, 25)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "message"),
+    [
+        ((misfit, START[0], DATA), {}, "a row of parameters for each fit"),
+        ((misfit, START.long(), DATA), {}, r"double\(\)"),
+        ((misfit, START.tolist(), DATA), {}, "start must be a tensor"),
+        ((misfit, START, X), {}, r"data\[0\] has the shape \(25,\).*3 fits"),
+        ((misfit, START, DATA[:, :9]), {}, "failed on the first fit.*size"),
+        ((lambda p, y: misfit(p, y) if p[0] > 0 else y, START, DATA), {}, "vmap cannot.*torch.where"),
+        ((lambda p, y: misfit(p, y)[y > 0], START, DATA), {}, "vmap cannot.*masks"),
+        ((lambda p, y: np.exp(p[0]) - y, START, DATA), {}, "numpy"),
+        ((lambda p, y: misfit(p, y).square().sum(), START, DATA), {}, "not their loss"),
+        ((lambda p, y: y, START, DATA), {}, "do not depend"),
+        ((misfit, START, DATA), {"bounds": ([0, 0], None)}, "do not broadcast"),
+        ((misfit, START, DATA), {"bounds": (2, 1)}, "lower ≤ upper"),
+        ((misfit, {"a": START}, DATA), {"bounds": ({"b": 0}, None)}, "does not have"),
+        ((misfit, START, DATA), {"max_iter": 0}, "max_iter"),
+        ((misfit, START, DATA), {"memory_budget": 1000}, "one fit of 4 parameters.*memory_budget"),
+    ],
+)
+def test_refusals_name_the_cause(arguments, options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        nnopt.fit_many(*arguments, **options)
