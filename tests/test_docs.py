@@ -1,5 +1,6 @@
 """The Python examples of the README and the manual run as they stand, and their links lead somewhere."""
 
+import doctest
 import inspect
 import re
 from pathlib import Path
@@ -35,6 +36,12 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!http)([\w./-]+)(?:#[\w-]+)?\)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize("function", [nnopt.covariance, nnopt.standard_errors, nnopt.fit_many])
+def test_a_docstrings_example_prints_what_it_shows(function):
+    (example,) = doctest.DocTestFinder().find(function)
+    assert doctest.DocTestRunner().run(example) == (0, len(example.examples)) and example.examples
 
 
 def reference():

@@ -77,7 +77,7 @@ def test_linear_fits_in_any_units_have_the_closed_form(count, size, more_rows, d
 
 
 class Cube(torch.autograd.Function):
-    """It has no forward mode."""
+    """Its backward pass has no derivative."""
 
     generate_vmap_rule = True
 
@@ -91,7 +91,7 @@ class Cube(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx, grad):
-        return 3 * ctx.saved_tensors[0] ** 2 * grad
+        return 3 * ctx.saved_tensors[0] ** 2 * grad.detach()
 
 
 def unpacked(p):
@@ -183,8 +183,8 @@ def test_named_parameters_with_a_fixed_one_and_missing_data():
             known = ~y.isnan()
             expected = scipy.optimize.curve_fit(
                 lambda x, *p: peak([*p, 0.5], x),
-                X[known],
-                y[known],
+                X[known].numpy(),
+                y[known].numpy(),
                 [1, 0, 1],
                 absolute_sigma=is_absolute,
                 **TIGHT,

@@ -34,6 +34,8 @@ def only_reexports(tree):
         ("first_order", {"core"}),
         ("quasi_newton", {"core", "line_search"}),
         ("least_squares", {"core", "line_search", "quasi_newton"}),
+        ("error_bars", {"core", "least_squares", "classical"}),
+        ("many_fits", {"core", "least_squares", "error_bars"}),
         ("classical", {"core", "line_search"}),
     ],
 )

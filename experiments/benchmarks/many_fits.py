@@ -65,7 +65,7 @@ def decays(count: int = 20_000) -> Family:
 
 
 def broadened_decays(count: int = 5000) -> Family:
-    """The same through an instrument's response. That mixes the times, so the Jacobians take forward mode."""
+    """The same through an instrument's response. That mixes the times, so each parameter takes a pass."""
     plain = decays(count)
     response = torch.exp(-((plain.grid[:, None] - plain.grid) ** 2) / 0.05)
     grid = torch.cat([plain.grid[None], response / response.sum(0)])

@@ -29,7 +29,7 @@ from nnopt.many_fits.jacobians import Jacobians
 from nnopt.many_fits.problem import Params, Problem
 
 _MATRICES = 12  # the square matrices that a fit holds at once, in its iteration or for its covariance
-_CACHED_BYTES = 2**27  # on a CPU, a larger pool is slower, since it falls out of the cache
+_CACHED_BYTES = 2**28  # on a CPU, a larger pool is slower, since it falls out of the cache
 _LEAST_CACHED_FITS = 32
 
 
@@ -187,14 +187,11 @@ def _numbers(problem: Problem, first: int, most: int) -> Tensor:
 def _prepared(problem: Problem, memory_budget: float) -> tuple[Jacobians, int]:
     """The Jacobians, and how many fits to work on at once."""
     jacobians = Jacobians(problem)
-
-    def bytes_of_one() -> int:
-        return (jacobians.elements + _MATRICES * (problem.size + 1) ** 2) * torch.float64.itemsize
-
+    bytes_of_one = (jacobians.elements + _MATRICES * (problem.size + 1) ** 2) * torch.float64.itemsize
     what = f"one fit of {problem.size:,} parameters to {jacobians.residuals:,} residuals"
-    require_memory(bytes_of_one(), memory_budget, what, "fit one at a time with LevenbergMarquardt")
-    jacobians.choose_way(int(memory_budget // bytes_of_one()))
-    capacity = int(memory_budget // bytes_of_one())
+    require_memory(bytes_of_one, memory_budget, what, "fit one at a time with LevenbergMarquardt")
+    capacity = int(memory_budget // bytes_of_one)
     if problem.device.type == "cpu":
-        capacity = min(capacity, max(_CACHED_BYTES // bytes_of_one(), _LEAST_CACHED_FITS))
+        capacity = min(capacity, max(_CACHED_BYTES // bytes_of_one, _LEAST_CACHED_FITS))
+    jacobians.choose_way(capacity)
     return jacobians, capacity

@@ -1,14 +1,15 @@
 """The residuals and the Jacobians of a batch of fits.
 
-Forward mode gives any Jacobian, for about one evaluation for each parameter. But in most curves each residual is an
-elementwise formula of the parameters. If every residual then gets its own copy of them, one backward pass gives all
-of J. That is used where it agrees with the plain way on a few of the fits.
+The fits are independent, so one backward pass serves all. A pass for each residual gives any Jacobian, and so does a
+pass through the backward pass for each parameter. But in most curves each residual is an elementwise formula of the
+parameters. If every residual then gets its own copy of them, a single pass gives all of J.
+
+The quicker ways are taken only if they agree with a plain backward pass on a few of the fits. Seeds are multiplied in,
+and forward mode is not used, because torch spends seconds on imports for either.
 """
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import torch
@@ -22,7 +23,7 @@ from nnopt.many_fits.problem import Problem
 
 _PROBED_FITS = 4
 _PROBE_SHIFT = 0.01  # the probe moves each parameter by this share, so that no zero in a start hides a column
-_COPIES = 3  # of each tensor that the function makes, with the temporaries of its derivative
+_COPIES = 4  # of each tensor that the function makes, with those of its backward passes
 
 Way = Callable[[Tensor, Sequence[Tensor]], Tensor]
 
@@ -41,13 +42,9 @@ class Jacobians:
             problem, problem.start_of(first)[0], [each[0] for each in problem.data_of(first)]
         )
         self.residuals = self._shape.numel()
-        self._made = made + self.residuals
-        self.elements = _COPIES * self._made * (1 + min(problem.size, self.residuals)) + self._own_elements
-        self._way: Way = self._elementwise
-
-    @property
-    def _own_elements(self) -> int:
-        return _COPIES * (self._problem.size + 1) * self.residuals + self._problem.data_elements
+        own = (problem.size + 1) * self.residuals
+        self.elements = _COPIES * (made + own) + problem.data_elements
+        self._way: Way = self._by_rows
 
     def choose_way(self, most_fits: int) -> None:
         """Find the quickest way that works, from a probe of up to so many fits. It raises if none does."""
@@ -55,54 +52,56 @@ class Jacobians:
         fits = torch.linspace(0, problem.count - 1, min(_PROBED_FITS, most_fits), device=problem.device)
         fits = fits.long().clamp_max_(problem.count - 1)
         x, data = problem.start_of(fits), problem.data_of(fits)
-        self._way = self._plain_way(x, data)
         shifts = _PROBE_SHIFT * irregular(x.numel(), x).view_as(x).abs()
         x = torch.where(x == 0, shifts, x * (1 + shifts))
-        if READABLE and self._is_elementwise(x, data):
-            self._way = self._elementwise
-            self.elements = _COPIES * self._made + self._own_elements
+        try:
+            leaf, residual = self._with_graph(x, data)
+        except RuntimeError as error:
+            raise Refusal(
+                f"vmap cannot run the function on many fits at once ({str(error).splitlines()[0]}). Write branches "
+                "with torch.where and masks by multiplication, and use no .item(), numpy, random numbers or "
+                "assignment into a tensor; or fit one at a time with LevenbergMarquardt"
+            ) from error
+        seed = irregular(self.residuals, residual)
+        plain = torch.cat([_pulled(residual, seed, leaf), (residual.detach() @ seed)[:, None].to(x)], 1)
+
+        def agrees(way: Way) -> bool:
+            """Whether it gives the same seedᵀ[J | r]."""
+            try:
+                augmented = way(x, data).to(x.dtype)
+                errors, sizes = (augmented @ seed.to(x) - plain).abs(), augmented.abs().sum(2)
+            except Exception:  # the user's code may raise anything for parameters of another shape
+                return False
+            is_finite = plain.isfinite().all(1)
+            is_close = errors <= math.sqrt(torch.finfo(x.dtype).eps) * sizes
+            return bool(
+                is_close[is_finite].all() and (way != self._elementwise or sizes[is_finite].any(0).all())
+            )
+
+        has_scalars = READABLE and not (problem.is_named and any(problem.shapes.values()))
+        ways = [self._elementwise] * has_scalars + [self._by_columns] * (problem.size < self.residuals)
+        self._way = next(filter(agrees, ways), self._by_rows)
 
     def __call__(self, x: Tensor, fits: Tensor) -> Tensor:
-        return self._way(x, self._problem.data_of(fits))
+        return self._way(x, self._problem.data_of(fits)).to(x.dtype)
 
-    def _plain_way(self, x: Tensor, data: Sequence[Tensor]) -> Way:
-        """Forward mode, or reverse mode for few residuals. The other serves where an operation lacks that one."""
-        modes = [torch.func.jacfwd, torch.func.jacrev]
-        for mode in modes[::-1] if self.residuals < self._problem.size else modes:
-            way = partial(self._by_mode, mode)
-            try:
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", ".*torch.jit.script")  # of torch's own, on first use
-                    way(x, data)
-                return way
-            except (RuntimeError, NotImplementedError) as error:
-                failure = error
-        raise Refusal(
-            f"vmap cannot run the function on many fits at once ({str(failure).splitlines()[0]}). Write branches "
-            "with torch.where and masks by multiplication, and use no .item(), numpy, random numbers or "
-            "assignment into a tensor; or fit one at a time with LevenbergMarquardt"
-        ) from failure
+    def _with_graph(self, x: Tensor, data: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """The parameters as a leaf, and the residuals as (fits, residuals)."""
+        leaf = x.detach().requires_grad_()
+        with torch.enable_grad():
+            return leaf, torch.vmap(self._problem.residuals)(self._problem.shaped(leaf), *data).reshape(
+                len(x), -1
+            )
 
-    def _by_mode(self, mode: Any, x: Tensor, data: Sequence[Tensor]) -> Tensor:
-        def twice(row: Tensor, *own: Tensor) -> tuple[Tensor, Tensor]:
-            residual = self._problem.residuals(self._problem.shaped(row), *own).flatten()
-            return residual, residual
+    def _by_rows(self, x: Tensor, data: Sequence[Tensor]) -> Tensor:
+        leaf, residual = self._with_graph(x, data)
+        return _augmented(_slopes(residual, leaf, 2), residual)
 
-        jacobian, residual = torch.vmap(mode(twice, has_aux=True))(x, *data)
-        return torch.cat([jacobian.mT, residual[:, None]], 1).to(x.dtype)
-
-    def _is_elementwise(self, x: Tensor, data: Sequence[Tensor]) -> bool:
-        if self._problem.is_named and any(self._problem.shapes.values()):
-            return False
-        try:
-            quick, plain = self._elementwise(x, data), self._way(x, data)
-        except Exception:  # the user's code may raise anything for parameters of another shape
-            return False
-        is_finite = plain.isfinite().flatten(1).all(1)
-        if quick.shape != plain.shape or not is_finite.any():
-            return False
-        errors, sizes = (torch.linalg.vector_norm(each[is_finite], dim=2) for each in (quick - plain, plain))
-        return bool((errors <= math.sqrt(torch.finfo(x.dtype).eps) * sizes).all() and sizes.any(0).all())
+    def _by_columns(self, x: Tensor, data: Sequence[Tensor]) -> Tensor:
+        """Jᵀu is linear in u, so its derivatives by u are the columns of J."""
+        leaf, residual = self._with_graph(x, data)
+        seed = torch.zeros_like(residual, requires_grad=True)
+        return _augmented(_slopes(_pulled(residual, seed, leaf), seed, 1), residual)
 
     def _elementwise(self, x: Tensor, data: Sequence[Tensor]) -> Tensor:
         problem = self._problem
@@ -110,15 +109,33 @@ class Jacobians:
         with torch.enable_grad():
             params = dict(zip(problem.shapes, copies.unbind(1))) if problem.is_named else copies
             residual = torch.vmap(problem.residuals)(params, *data)
+            total = residual.sum()
         uses = _uses_of_parameters(residual, copies)
         inputs: list[Any] = [edge for _, edge in uses]
-        slopes = torch.autograd.grad(residual, inputs, torch.ones_like(residual), allow_unused=True)
         columns: dict[int, Tensor] = {}
-        for (index, _), slope in zip(uses, slopes):
+        for (index, _), slope in zip(uses, torch.autograd.grad(total, inputs, allow_unused=True)):
             if slope is not None:
                 columns[index] = columns[index] + slope if index in columns else slope
         rows = [*(columns[index] for index in range(problem.size)), residual.detach().to(x.dtype)]
         return torch.stack(rows, 1).view(len(x), len(rows), -1)
+
+
+@torch.enable_grad()
+def _pulled(residual: Tensor, seed: Tensor, leaf: Tensor) -> Tensor:
+    """Jᵀ·seed for each fit. It has a graph if the seed has one."""
+    return torch.autograd.grad((residual * seed).sum(), leaf, create_graph=seed.requires_grad)[0]
+
+
+@torch.enable_grad()
+def _slopes(outputs: Tensor, inputs: Tensor, dim: int) -> Tensor:
+    """The gradient of each column of the outputs, stacked along this dimension."""
+    return torch.stack(
+        [torch.autograd.grad(each, inputs, retain_graph=True)[0] for each in outputs.sum(0)], dim
+    )
+
+
+def _augmented(slopes: Tensor, residual: Tensor) -> Tensor:
+    return torch.cat([slopes, residual.detach()[:, None].to(slopes)], 1)
 
 
 def _uses_of_parameters(residual: Tensor, copies: Tensor) -> list[tuple[int, GradientEdge]]:

@@ -55,7 +55,7 @@ def test_a_quantile_loss_written_with_branches(pinball):
     least = scipy.optimize.linprog(
         [0, 0] + [0.3] * 24 + [0.7] * 24,
         A_eq=np.c_[DESIGN, identity, -identity],
-        b_eq=Y,
+        b_eq=Y.numpy(),
         bounds=[(None, None)] * 2 + [(0, None)] * 48,
     ).fun
     outcome = nnopt.minimize(nnopt.LevenbergMarquardt([p]), lambda: pinball(Y - DESIGN @ p).sum(), 150)
