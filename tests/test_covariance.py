@@ -103,6 +103,8 @@ def test_what_the_data_do_not_determine_is_infinite_and_what_is_frozen_is_zero(d
         (lambda r: r[:3], {}, "no degree of freedom"),
         (lambda r: r.abs().sum(), {}, "L1 or Huber"),
         (lambda r: F.huber_loss(r, 0 * T), {"absolute_sigma": True}, "L1 or Huber"),
+        (lambda r: torch.where(r > 0, r, -2 * r).sum(), {"absolute_sigma": True}, "kink"),
+        (lambda r: torch.maximum(r, -2 * r).sum(), {"absolute_sigma": True}, "kink"),
         (lambda r: r.square().log1p().sum(), {}, "Log1P"),
         (lambda r: r.cosh().sum(), {}, "absolute_sigma"),
         (lambda r: r * torch.nan, {}, "not finite"),
@@ -127,6 +129,9 @@ def best_decay():
         (lambda r: r.square().mean() / 2, "χ²"),
         (lambda r: -Normal(r, 1.0).log_prob(0 * T).mean(), "is a mean"),
         (lambda r: F.gaussian_nll_loss(r, 0 * T, 1 + T), "is a mean"),
+        (lambda r: -Normal(r, 1.0).log_prob(0 * T).sum() / 30, "is a mean"),
+        (lambda r: r @ (r + 0), "χ²"),
+        (lambda r: 0.5 * (r**2 / (1 + T)).sum(), None),
         (lambda r: r.square().sum() / 2, None),
         (lambda r: -Normal(r, 0.1).log_prob(0 * T).sum(), None),
         (lambda r: r, None),
@@ -194,6 +199,13 @@ def test_standard_errors_of_a_line_have_the_closed_form():
         found = nnopt.standard_errors(lambda: offset + frozen * slope * grid, params, covariance)
     same(found, (1 / len(T) + (grid - T.mean()) ** 2 / (T - T.mean()).square().sum()).sqrt())
     assert offset.grad is None and not found.requires_grad
+
+
+def test_standard_errors_that_rounding_has_spoilt_get_a_warning():
+    p, x = torch.ones(2, requires_grad=True), 2000 + T.float() / 4
+    covariance = nnopt.covariance([p], lambda: p[0] + p[1] * x, absolute_sigma=True)
+    with pytest.warns(UserWarning, match="lost in the rounding"):
+        nnopt.standard_errors(lambda: p[0] + p[1] * x, [p], covariance)
 
 
 def test_standard_errors_are_infinite_only_where_an_undetermined_parameter_enters():

@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import nist_strd
 import numpy as np
@@ -105,6 +106,8 @@ def unpacked(p):
         (peak, True),
         (unpacked, True),
         (lambda p: p[-1] * torch.exp(-((X[:, None] - p[1]) ** 2) - (X[:4] - p[2]) ** 2) + p[0], True),
+        (lambda p: peak(p, X.view(5, 5)).flatten() - X, True),
+        (lambda p: peak(p) + 1e-12 * peak(p).roll(1), False),
         (lambda p: peak(p).cumsum(0), False),
         (lambda p: peak(p) / peak(p).max(), False),
         (lambda p: p[0] * peak(p).flip(0) + p[1], False),
@@ -123,7 +126,7 @@ def test_the_jacobian_is_autograds(function, is_elementwise):
         jacobians = Jacobians(problem)
         jacobians.choose_way(3)
         found = jacobians(x, torch.arange(3))
-    assert (jacobians._way == jacobians._elementwise) == is_elementwise
+    assert isinstance(jacobians._way, partial) == is_elementwise
     for row, own in zip(x, found):
         assert_close(
             own[:-1].T, torch.autograd.functional.jacobian(lambda p: problem.residuals(p).flatten(), row)
@@ -153,6 +156,33 @@ def test_each_fit_says_how_it_ended(capsys):
     assert_close(fits.params[3:], clean.params[3:])
     hurried = nnopt.fit_many(misfit, start[3:], data[3:], max_iter=2)
     assert hurried.status == ["running"] * 2 and hurried.iterations.tolist() == [2, 2]
+
+
+def test_fits_with_nothing_to_fit_end_at_once():
+    start, data, _ = peaks(2)
+    fits = nnopt.fit_many(lambda p, y, mask: mask * misfit(p, y), start, data, torch.tensor([0, 1]))
+    assert fits.iterations[0] == 0 and fits.converged.all()
+    held = nnopt.fit_many(misfit, start, -1 - data, bounds=(0, None))
+    assert held.converged.all() and not held.params[:, 0].any()
+
+
+@pytest.mark.parametrize("take", [lambda p: p, lambda p: p.clone()], ids=["elementwise", "by columns"])
+def test_a_power_of_a_grid_that_includes_zero(take):
+    def stretched(p):
+        return p[0] * torch.exp(-(((X + 3) / p[1]) ** p[2]))
+
+    truth = X.new_tensor([3, 1.5, 0.7])
+    with torch.inference_mode():
+        fits = nnopt.fit_many(
+            lambda p: stretched(take(p)) - stretched(truth), X.new_tensor([[2, 1, 0.8], [1, 1, 1]])
+        )
+    assert_close(fits.params, truth.expand(2, 3))
+
+
+def test_float32_takes_correlated_parameters():
+    x = X.float() + 100
+    fits = nnopt.fit_many(lambda p: p[0] + p[1] * x + p[2] * x * x - X.float() ** 2, torch.zeros(1, 3))
+    assert fits.loss < 1e-3
 
 
 def test_a_jump_ends_as_a_failed_search():

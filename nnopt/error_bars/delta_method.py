@@ -10,6 +10,7 @@ from torch import Tensor
 from nnopt.core.autograd.derivatives import open_graphs
 from nnopt.core.autograd.graph import edge_of
 from nnopt.core.refusal import Refusal
+from nnopt.core.warning import warn_user
 from nnopt.error_bars.parameters import Parameters
 from nnopt.least_squares.jacobian.gram import tiles
 from nnopt.least_squares.jacobian.interface import TermGraph
@@ -17,6 +18,7 @@ from nnopt.least_squares.jacobian.products import Products
 from nnopt.least_squares.loss.terms import Dependence, Term
 
 _TILE_ELEMENTS = 2**23  # this many slopes are held at a time
+_ROUNDING_MARGIN = 10  # a variance within this factor of its rounding has no correct digit
 
 
 def standard_errors(predict: Callable[[], Tensor], params: Any, covariance: Tensor) -> Tensor:
@@ -43,6 +45,7 @@ def standard_errors(predict: Callable[[], Tensor], params: Any, covariance: Tens
             f"the covariance has the shape {tuple(matrix.shape)}, and the parameters have {parameters.size:,} "
             "elements; pass the same parameters as to covariance"
         )
+    rounding = _ROUNDING_MARGIN * torch.finfo(matrix.dtype).eps if matrix.is_floating_point() else 0.0
     matrix = matrix.to(flat.device, torch.float64)[places[:, None], places]
     is_undetermined = matrix.diagonal().isinf()
     matrix.masked_fill_(is_undetermined | is_undetermined[:, None], 0)
@@ -51,12 +54,20 @@ def standard_errors(predict: Callable[[], Tensor], params: Any, covariance: Tens
         values = predict()
     graph = _graph_of(values, parameters)
     products, errors = Products(graph.term, flat, graph.custom_nodes), matrix.new_empty(values.numel())
+    is_lost = False
     with torch.no_grad():
         for tile in tiles(len(errors), _TILE_ELEMENTS // flat.size):
             elements = torch.arange(tile.start, tile.stop, device=values.device)
             slopes = products.rows(elements, graph.consumers).to(matrix)
             errors[tile] = torch.linalg.vecdot(slopes @ matrix, slopes).clamp_min_(0).sqrt_()
+            uncancelled = slopes.abs() @ matrix.diagonal().sqrt()
+            is_lost |= bool((errors[tile] < rounding**0.5 * uncancelled).any())
             errors[tile].masked_fill_(slopes[:, is_undetermined].any(1), math.inf)
+    if is_lost:
+        warn_user(
+            "some standard errors are lost in the rounding of the covariance, because the parameters are strongly "
+            "correlated; fit in float64, or centre the inputs"
+        )
     return errors.view(values.shape).to(values.device, values.dtype)
 
 

@@ -87,7 +87,7 @@ def covariance(
     if is_infinite.any():
         warn_user(
             f"the data do not determine {_named(parameters.places[is_infinite])}, so their covariance is inf; "
-            "fix some of them, or add data that tell them apart"
+            "fix some of them, add data that tell them apart, or fit in float64"
         )
     if is_active.any():
         warn_user(
@@ -130,7 +130,8 @@ class _Fit:
                 self._add_term(jacobian)
             self._note_others(loss, max((each.graph.term.scale.numel() for each in jacobians), default=0))
             if isinstance(loss, Tensor):
-                self.has_kink |= (not jacobians or ROBUST in self.tally.origins) and has_kink(loss)
+                may_have_kink = not self.tally.origins.isdisjoint({ROBUST, CONVEX})
+                self.has_kink |= may_have_kink and has_kink(loss, Dependence(self._flat.params))
                 if self._is_absolute:
                     self._note_doubtful_scale(loss)
 
@@ -152,7 +153,7 @@ class _Fit:
             ] = None
 
     def _note_doubtful_scale(self, loss: Tensor) -> None:
-        if self.tally.origins == {SQUARES} and may_be_chi_square(loss, Dependence(self._flat.params)):
+        if may_be_chi_square(loss, Dependence(self._flat.params)):
             self.warnings[
                 "with absolute_sigma, a loss is taken for a negative log-likelihood, which is χ²/2. If this one is χ² "
                 "or its mean, the error bars are wrong; return the residuals (model - y) / sigma in its place"
@@ -201,8 +202,8 @@ def _refuse_without_agreed_covariance(fit: _Fit, is_absolute: bool, free_paramet
     tally = fit.tally
     if fit.has_kink:
         raise Refusal(
-            "an L1 or Huber loss, or a sum of norms, has no agreed covariance; pass a closure that returns the "
-            "residuals of the points that are no outliers, or bootstrap the fit"
+            "an L1 or Huber loss, or another with a kink, has no agreed covariance; pass a closure that returns "
+            "the residuals of the points that are no outliers, or bootstrap the fit"
         )
     if is_absolute:
         return

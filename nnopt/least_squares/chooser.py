@@ -100,9 +100,14 @@ class Chooser:
         """They are known while quasi-Newton steps compete with LM's own."""
         self._is_cheap = False
         self._must_be_cheap = options.get("strategy") == QuasiNewtonStrategy.name
-        self._may_be_cheap = has_trust_region and QuasiNewtonStrategy.is_allowed(objective, options)
-        if is_small_fit(objective.flat.shapes) or records[Scaling].is_surely_no_network:
-            self._may_be_cheap &= self._must_be_cheap  # LM's own steps solve a curve fit in a few iterations
+        self._is_small_fit = is_small_fit(objective.flat.shapes)
+        self._allows_cheap = has_trust_region and QuasiNewtonStrategy.is_allowed(objective, options)
+
+    @property
+    def _may_be_cheap(self) -> bool:
+        """LM's own steps solve a curve fit in a few iterations, so it gets no others unless the user asks."""
+        has_units = self._options.get("scaling") == "jacobian" or self._records[Scaling].is_surely_no_network
+        return self._allows_cheap and (self._must_be_cheap or not (self._is_small_fit or has_units))
 
     # Before a model is built
 
@@ -191,6 +196,8 @@ class Chooser:
         return is_on_trial or is_cheap or (model.is_approximate and self._choice.can_check)
 
     def strategy_for(self, objective: ResidualObjective, point: ModelPoint) -> StepStrategy:
+        if self._has_trust_region and not self._is_small_fit:
+            self._records[Scaling].judge_units(point)
         wanted = self._options.get("strategy", "auto")
         kind = next(
             kind

@@ -70,9 +70,10 @@ class Fits:
         return f"Fits({', '.join(f'{count:,} {status}' for status, count in counts if count)})"
 
     def _note(self, ended: Pool, codes: Tensor) -> None:
-        self._x[ended.fits], self.loss[ended.fits] = ended.x, ended.loss
+        self._x[ended.fits], self.loss[ended.fits] = ended.x, ended.loss.to(self.loss)
         self.iterations[ended.fits], self._codes[ended.fits] = ended.iterations, codes.to(self._codes)
 
+    @torch.inference_mode(False)
     @torch.no_grad()
     def covariance(self, *, absolute_sigma: bool = False) -> Tensor:
         """The covariance of each fit's flattened parameters, as (fits, n, n), by the rules of `nnopt.covariance`.
@@ -123,10 +124,12 @@ class Fits:
             "the data do not determine some parameters, whose covariance is inf": (
                 is_sound & has_freedom & is_undetermined.any(1)
             ),
+            "no minimum was reached, so the error bars mean little": is_sound & ~self.converged[fits],
             "a parameter is at its bound, where an error bar means little": is_sound & is_active.any(1),
         }
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def fit_many(
     residuals: Callable[..., Any],

@@ -33,7 +33,7 @@ class Pool(NamedTuple):
     """Their numbers."""
     x: Tensor
     gram: Tensor
-    """[J | r]ᵀ[J | r] at x."""
+    """[J | r]ᵀ[J | r] at x. It is in float64 where the device has that, since it squares the condition of J."""
     recent_squares: Tensor
     """The memory that D has of the diagonal of JᵀJ."""
     largest_squares: Tensor
@@ -60,7 +60,7 @@ class Pool(NamedTuple):
     @property
     def signal(self) -> Tensor:
         """The square of the size of what the residuals are differences of, which sets their rounding."""
-        return torch.linalg.vecdot(self.squares, self.x.square())
+        return torch.linalg.vecdot(self.squares, self.x.to(self.gram).square())
 
     def rows(self, places: Tensor) -> "Pool":
         return Pool(*(tensor.index_select(0, places) for tensor in self))
@@ -82,7 +82,7 @@ def started(problem: Problem, jacobians: Jacobians, fits: Tensor) -> Pool:
     gram = _gram(jacobians(x, fits))
     squares, counts = gram.diagonal(0, 1, 2)[:, :-1].clone(), torch.zeros_like(fits)
     is_network = spread_of_units(squares, x) < _widest_spread_of_network(problem)
-    damping = torch.where(is_network, _FIRST_NETWORK_DAMPING, _FIRST_DAMPING).to(x)
+    damping = torch.where(is_network, _FIRST_NETWORK_DAMPING, _FIRST_DAMPING).to(gram)
     return Pool(fits, x, gram, squares, squares, is_network, damping, counts, counts)
 
 
@@ -94,6 +94,7 @@ def _widest_spread_of_network(problem: Problem) -> float:
 
 
 def _gram(augmented: Tensor) -> Tensor:
+    augmented = augmented if augmented.device.type == "mps" else augmented.double()
     return torch.bmm(augmented, augmented.mT)
 
 
@@ -107,7 +108,7 @@ def proposed(pool: Pool, problem: Problem) -> tuple[Pool, Proposals]:
     doubtful = (is_slight & (pool.rejections == 0)).nonzero()[:, 0]
     if len(doubtful):
         bold = pool.rows(doubtful)
-        bold = bold._replace(damping=bold.damping.clamp_max(problem.size * eps))
+        bold = bold._replace(damping=bold.damping.clamp_max(problem.size * torch.finfo(pool.gram.dtype).eps))
         bold_x, bold_decrease = _solved(bold, problem)
         is_hidden = bold_decrease > _CLEAR_DECREASE * rounding[doubtful]
         x[doubtful], decrease[doubtful], is_slight[doubtful] = bold_x, bold_decrease, ~is_hidden
@@ -118,15 +119,15 @@ def proposed(pool: Pool, problem: Problem) -> tuple[Pool, Proposals]:
 def _solved(pool: Pool, problem: Problem) -> tuple[Tensor, Tensor]:
     """Where each damped step leads, and the decrease that the model predicts."""
     curvature, box = pool.gram[:, :-1, :-1], problem.box_of(pool.fits)
-    columns = by_columns(pool.recent_squares, pool.x, pool.loss[:, None])
+    columns = by_columns(pool.recent_squares, pool.x.to(curvature), pool.loss[:, None])
     scaling = torch.where(pool.is_network[:, None], pool.squares.mean(1, keepdim=True), columns)
     matrix = curvature.clone()
-    matrix.diagonal(0, 1, 2).addcmul_(scaling, pool.damping[:, None])
+    matrix.diagonal(0, 1, 2).addcmul_(scaling.masked_fill_(scaling == 0, 1), pool.damping[:, None])
     if box is None:
-        x = pool.x + _solution(matrix, -pool.gradient)
+        x = pool.x + _solution(matrix, -pool.gradient).to(pool.x)
     else:
-        x = box.moved(pool.x, _step_in_box(box, pool, matrix))
-    step = x - pool.x
+        x = box.moved(pool.x, _step_in_box(box, pool, matrix).to(pool.x))
+    step = (x - pool.x).to(curvature)
     slope_half_way = pool.gradient + torch.linalg.vecdot(curvature, step[:, None]) / 2
     return x, -torch.linalg.vecdot(step, slope_half_way)
 
@@ -141,7 +142,7 @@ def _step_in_box(box: Box, pool: Pool, matrix: Tensor) -> Tensor:
         return _solution(reduced, torch.where(is_pinned, pinned_step, right))
 
     is_bound = box.binds(pool.x, pool.gradient)
-    step = with_pinned(is_bound, torch.zeros_like(pool.x))
+    step = with_pinned(is_bound, torch.zeros_like(pool.gradient))
     inside = box.clipped(pool.x, step)
     leaves = inside != step
     return with_pinned(is_bound | leaves, inside * leaves)
@@ -173,7 +174,7 @@ def after_trials(pool: Pool, proposals: Proposals, jacobians: Jacobians) -> Pool
             moves, trial.squares.maximum(pool.recent_squares / 2), pool.recent_squares
         ),
         largest_squares=torch.where(moves, trial.squares.maximum(pool.largest_squares), pool.largest_squares),
-        damping=damping.clamp_min_(torch.finfo(x.dtype).eps ** 2),
+        damping=damping.clamp_min_(torch.finfo(gram.dtype).eps ** 2),
         rejections=rejections,
         iterations=pool.iterations + 1,
     )
@@ -193,7 +194,10 @@ def statuses(pool: Pool, problem: Problem, is_at_rest: Tensor) -> Tensor:
     # Moving one parameter alone would lower the loss by gᵢ²/2(JᵀJ)ᵢᵢ.
     promise = (gradient.square() / pool.squares / 2).nan_to_num_(0, 0).amax(1)
     can_fall = promise > math.sqrt(eps) * pool.loss + _VANISHED * eps**2 * pool.signal
-    is_flat = 2 * (pool.squares <= eps**2 * pool.largest_squares).sum(1) >= problem.size
+    is_flat = 2 * (pool.squares <= eps**2 * pool.largest_squares).sum(1) > problem.size
+    is_flat &= (gradient == pool.gradient).all(
+        1
+    )  # a height that a bound holds at zero flattens the rest by right
     codes = torch.full_like(pool.fits, STATUSES.index(Status.STALLED))
     for status, applies in (  # a later one overrides an earlier
         (Status.CONVERGED, ~gradient.any(1)),

@@ -4,27 +4,44 @@ The fits are independent, so one backward pass serves all. A pass for each resid
 pass through the backward pass for each parameter. But in most curves each residual is an elementwise formula of the
 parameters. If every residual then gets its own copy of them, a single pass gives all of J.
 
-The quicker ways are taken only if they agree with a plain backward pass on a few of the fits. Seeds are multiplied in,
+The graph must show that a formula is elementwise. The quicker ways are also taken only if
+ they agree with a plain backward pass on a few of the fits. Seeds are multiplied in,
 and forward mode is not used, because torch spends seconds on imports for either.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from nnopt.core.autograd.graph import READABLE, consumers_below, edge_of, kind, node_outputs, saved, signed
+from nnopt.core.autograd.graph import (
+    READABLE,
+    children,
+    consumers_below,
+    edge_of,
+    kind,
+    outputs_of,
+    saved,
+    shape_of,
+    signed,
+)
+from nnopt.core.autograd.indeterminate import ZeroTimesInfinity
 from nnopt.core.flat import irregular
 from nnopt.core.refusal import Refusal
+from nnopt.least_squares.loss.operations import ELEMENTWISE
+from nnopt.least_squares.loss.terms import RESHAPES, SHIFTS, Dependence
 from nnopt.many_fits.problem import Problem
 
 _PROBED_FITS = 4
 _PROBE_SHIFT = 0.01  # the probe moves each parameter by this share, so that no zero in a start hides a column
 _COPIES = 4  # of each tensor that the function makes, with those of its backward passes
+_ELEMENTWISE = {*ELEMENTWISE, *RESHAPES, *SHIFTS, "Neg", "Abs", "Where", "MaskedFill", "ToCopy", "Expand"}
 
+Shape = tuple[int, ...]
 Way = Callable[[Tensor, Sequence[Tensor]], Tensor]
 
 
@@ -38,10 +55,9 @@ class Jacobians:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         first = torch.zeros(1, dtype=torch.long, device=problem.device)
-        self._shape, made = _one_fit(
-            problem, problem.start_of(first)[0], [each[0] for each in problem.data_of(first)]
-        )
-        self.residuals = self._shape.numel()
+        shapes = _one_fit(problem, problem.start_of(first)[0], [each[0] for each in problem.data_of(first)])
+        self.residuals, made = math.prod(shapes[0]), sum(map(math.prod, shapes))
+        self._grids = list(dict.fromkeys(shape for shape in shapes if math.prod(shape) == self.residuals))
         own = (problem.size + 1) * self.residuals
         self.elements = _COPIES * (made + own) + problem.data_elements
         self._way: Way = self._by_rows
@@ -72,18 +88,22 @@ class Jacobians:
                 errors, sizes = (augmented @ seed.to(x) - plain).abs(), augmented.abs().sum(2)
             except Exception:  # the user's code may raise anything for parameters of another shape
                 return False
-            is_finite = plain.isfinite().all(1)
             is_close = errors <= math.sqrt(torch.finfo(x.dtype).eps) * sizes
-            return bool(
-                is_close[is_finite].all() and (way != self._elementwise or sizes[is_finite].any(0).all())
-            )
+            return bool((is_close | ~errors.isfinite()).all())
 
         has_scalars = READABLE and not (problem.is_named and any(problem.shapes.values()))
-        ways = [self._elementwise] * has_scalars + [self._by_columns] * (problem.size < self.residuals)
+        ways: list[Way] = [partial(self._elementwise, grid) for grid in self._grids if has_scalars]
+        ways += [self._by_columns] * (problem.size < self.residuals)
         self._way = next(filter(agrees, ways), self._by_rows)
 
     def __call__(self, x: Tensor, fits: Tensor) -> Tensor:
-        return self._way(x, self._problem.data_of(fits)).to(x.dtype)
+        """Where only a fit's derivatives are not finite, they are found again with 0 · ∞ taken as 0."""
+        augmented = self._way(x, self._problem.data_of(fits)).to(x.dtype)
+        is_finite = augmented.sum(2).isfinite()
+        if len(again := (is_finite[:, -1] & ~is_finite.all(1)).nonzero()[:, 0]):
+            with ZeroTimesInfinity():
+                augmented[again] = self._way(x[again], self._problem.data_of(fits[again])).to(x.dtype)
+        return augmented
 
     def _with_graph(self, x: Tensor, data: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """The parameters as a leaf, and the residuals as (fits, residuals)."""
@@ -103,9 +123,9 @@ class Jacobians:
         seed = torch.zeros_like(residual, requires_grad=True)
         return _augmented(_slopes(_pulled(residual, seed, leaf), seed, 1), residual)
 
-    def _elementwise(self, x: Tensor, data: Sequence[Tensor]) -> Tensor:
+    def _elementwise(self, grid: Shape, x: Tensor, data: Sequence[Tensor]) -> Tensor:
         problem = self._problem
-        copies = x.view(*x.shape, *[1] * len(self._shape)).expand(*x.shape, *self._shape).requires_grad_()
+        copies = x.view(*x.shape, *[1] * len(grid)).expand(*x.shape, *grid).requires_grad_()
         with torch.enable_grad():
             params = dict(zip(problem.shapes, copies.unbind(1))) if problem.is_named else copies
             residual = torch.vmap(problem.residuals)(params, *data)
@@ -117,7 +137,7 @@ class Jacobians:
             if slope is not None:
                 columns[index] = columns[index] + slope if index in columns else slope
         rows = [*(columns[index] for index in range(problem.size)), residual.detach().to(x.dtype)]
-        return torch.stack(rows, 1).view(len(x), len(rows), -1)
+        return torch.stack([row.reshape(len(x), -1) for row in rows], 1)
 
 
 @torch.enable_grad()
@@ -139,31 +159,36 @@ def _augmented(slopes: Tensor, residual: Tensor) -> Tensor:
 
 
 def _uses_of_parameters(residual: Tensor, copies: Tensor) -> list[tuple[int, GradientEdge]]:
-    """Each place where the function takes one parameter, with its index. Gradients there need no further copying."""
-    uses = []
-    for node, _ in consumers_below(residual.grad_fn)[edge_of(copies)[0]]:
-        if kind(node) == "Unbind" and saved(node, "dim") == 1:
+    """Each place where the function takes one parameter, with its index. It raises unless all else is elementwise."""
+    uses, leaf, dependence = [], edge_of(copies)[0], Dependence([copies])
+    for node in consumers_below(residual.grad_fn):
+        if node is leaf or not dependence.is_live(node):
+            continue
+        name, takes_parameter = kind(node), leaf in children(node)
+        if takes_parameter and name == "Unbind" and saved(node, "dim") == 1:
             uses += [(index, GradientEdge(node, index)) for index in range(copies.shape[1])]
-        elif kind(node) == "Select" and saved(node, "dim") == 1:
+        elif takes_parameter and name == "Select" and saved(node, "dim") == 1:
             uses.append((signed(saved(node, "index")) % copies.shape[1], GradientEdge(node, 0)))
-        else:
-            raise ValueError("the function takes several parameters at once")
+        elif takes_parameter or name not in _ELEMENTWISE:
+            raise ValueError(f"the operation {name} is not elementwise")
+        if math.prod(shape_of((node, 0))) != residual.numel():
+            raise ValueError(f"the operation {name} broadcasts the parameters")
     return uses
 
 
-def _one_fit(problem: Problem, row: Tensor, data: Sequence[Tensor]) -> tuple[torch.Size, int]:
-    """The shape of one fit's residuals, and the numbers that the function makes on the way."""
+def _one_fit(problem: Problem, row: Tensor, data: Sequence[Tensor]) -> list[Shape]:
+    """The shape of one fit's residuals, and those of the tensors that the function makes on the way."""
     try:
         with torch.enable_grad():
             residual = problem.residuals(problem.shaped(row.requires_grad_()), *data)
+    except Refusal:
+        raise
     except (RuntimeError, IndexError) as error:
-        if isinstance(error, Refusal):
-            raise
         raise Refusal(
             f"the function failed on the first fit ({error}). It gets one row of start, and one of each tensor of "
             f"data, here of the shapes {[tuple(each.shape) for each in data]}; write it with torch's operations"
         ) from error
-    if residual.grad_fn is None and residual is not row:
+    if not (residual.requires_grad and Dependence([row]).is_live(edge_of(residual)[0])):
         raise Refusal(
             "the residuals do not depend on the parameters; compute them from p with torch's operations"
         )
@@ -171,4 +196,5 @@ def _one_fit(problem: Problem, row: Tensor, data: Sequence[Tensor]) -> tuple[tor
         raise Refusal(
             "the function returned one number; return the residuals, as in model(p) - y, not their loss"
         )
-    return residual.shape, node_outputs(consumers_below(edge_of(residual)[0]))
+    nodes = consumers_below(edge_of(residual)[0]) if READABLE else {}
+    return [tuple(residual.shape), *(shape_of(edge) for node in nodes for edge in outputs_of(node))]

@@ -62,6 +62,20 @@ def test_a_quantile_loss_written_with_branches(pinball):
     assert outcome.loss == pytest.approx(least, rel=1e-4)
 
 
+def test_a_quantile_loss_of_a_curved_model():
+    def residuals(p):
+        return Y - p[0] * torch.exp(p[1] * T)
+
+    def loss(p):
+        return torch.where((r := residuals(p)) < 0, -0.7 * r, 0.3 * r).sum()
+
+    p = variable(1.0, 0.1)
+    least = scipy.optimize.minimize(lambda p: loss(p).item(), [1, 0.4], method="Nelder-Mead", tol=1e-9).fun
+    assert nnopt.minimize(nnopt.LevenbergMarquardt([p]), lambda: loss(p), 150).loss == pytest.approx(
+        least, rel=1e-4
+    )
+
+
 @pytest.mark.parametrize(
     "form",
     [

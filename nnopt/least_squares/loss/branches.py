@@ -13,7 +13,8 @@ from torch.overrides import TorchFunctionMode
 from nnopt.core.autograd.graph import Edge, kind, saved
 from nnopt.least_squares.loss.reader import term_with_gradient
 from nnopt.least_squares.loss.robust import secant_curvature
-from nnopt.least_squares.loss.terms import ROBUST, Term
+from nnopt.least_squares.loss.squares import are_multiples
+from nnopt.least_squares.loss.terms import ROBUST, Dependence, Term
 
 _BRANCHES = {"Where", "Mul"}
 _VALUE = "nnopt_value"
@@ -28,6 +29,19 @@ class KeepingBranches(TorchFunctionMode):
             metadata: Any = result.grad_fn.metadata
             metadata[_VALUE] = result.detach()
         return result
+
+
+def is_pinball(node: Any, live: list[tuple[int, Edge]], dependence: Dependence) -> bool:
+    """Whether the node chooses between two multiples of one tensor, as a quantile loss does."""
+    return (
+        kind(node) in ("Where", "Maximum")
+        and len(live) == 2
+        and are_multiples(live[0][1], live[1][1], dependence)
+    )
+
+
+def lacks_value(node: Any) -> bool:
+    return kind(node) in _BRANCHES and _VALUE not in node.metadata
 
 
 def read_branches(edge: Edge, weight: Tensor) -> Term | None:

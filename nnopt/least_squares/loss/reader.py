@@ -18,7 +18,7 @@ class UnreadableLoss(Refusal):
 
 
 class LinearLoss(UnreadableLoss):
-    """The loss seems to have no curvature at all."""
+    """The loss seems to have no curvature, unless the values of its branches are kept."""
 
 
 def refuse(what: str, refusal: type[UnreadableLoss] = UnreadableLoss) -> NoReturn:

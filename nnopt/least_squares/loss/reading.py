@@ -11,9 +11,10 @@ from nnopt.core.autograd import graph
 from nnopt.core.autograd.graph import children, edge_of, kind, plain_tensors, saved, traverse
 from nnopt.core.refusal import Refusal
 from nnopt.least_squares.loss import squares
+from nnopt.least_squares.loss.branches import lacks_value
 from nnopt.least_squares.loss.chains import with_chains_joined
 from nnopt.least_squares.loss.operations import is_linear
-from nnopt.least_squares.loss.reader import refuse
+from nnopt.least_squares.loss.reader import LinearLoss, refuse
 from nnopt.least_squares.loss.terms import (
     ROOTS,
     Dependence,
@@ -45,7 +46,9 @@ def terms_of(loss: Loss, dependence: Dependence) -> list[Term]:
         refuse(f"the graphs of torch {torch.__version__} cannot be read")
     root, weight = edge_of(loss), torch.ones_like(loss)
     walk = Walk(root, weight, dependence, loss)
-    if not walk.has_curvature:
+    if any(map(lacks_value, walk.pinballs)):
+        refuse("the values of its operation Where are not known", LinearLoss)
+    if walk.pinballs or not walk.has_curvature:
         walk = Walk(root, weight, dependence, loss, curves_kinks=True)
     return _simplest(walk.terms(), dependence, loss)
 

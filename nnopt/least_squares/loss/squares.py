@@ -126,6 +126,11 @@ class _Factor:
         return found
 
 
+def are_multiples(first: Edge, second: Edge, dependence: Dependence) -> bool:
+    """Return whether both are one tensor, rearranged and multiplied by constants."""
+    return _Factor(first, dependence).base == _Factor(second, dependence).base
+
+
 def _is_written_twice(node: Any) -> bool:
     """Return whether both factors are the same sum or difference, computed twice, as in (p - y) * (p - y)."""
     first, second = (edge[0] for edge in node.next_functions)

@@ -21,7 +21,7 @@ from nnopt.core.autograd.derivatives import refuse_reentrant
 from nnopt.core.autograd.graph import Edge, kind, node_number, pulled_back, traverse
 from nnopt.core.refusal import Refusal
 from nnopt.least_squares.loss import classification, elementwise, robust, squares
-from nnopt.least_squares.loss.branches import read_branches
+from nnopt.least_squares.loss.branches import is_pinball, read_branches
 from nnopt.least_squares.loss.elementwise import Derivatives
 from nnopt.least_squares.loss.operations import ELEMENTWISE, KINKS, LAYERS, is_linear
 from nnopt.least_squares.loss.quadratic import read_quadratic_form
@@ -120,6 +120,8 @@ class Walk:
         self._label_weights: Tensor | None = None
         self._passed: list[Any] = []
         """The operations that are not linear, and yet added no curvature."""
+        self.pinballs: list[Any] = []
+        """The nodes of quantile losses. What curves below them is the model, not the loss."""
         if dependence.is_live(root[0]):
             self._send(root, weight, None)
         while self._queue:
@@ -174,6 +176,8 @@ class Walk:
     def _pass_gradient(self, edge: Edge, weight: Tensor) -> None:
         node, name = edge[0], kind(edge[0])
         live = self._dependence.live_inputs(node)
+        if is_pinball(node, live, self._dependence):
+            self.pinballs.append(node)
         if is_linear(node, live):
             if self._curves_kinks and (term := read_branches(edge, weight)) is not None:
                 self._curved.append(term)

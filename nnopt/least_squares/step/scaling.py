@@ -31,7 +31,7 @@ class Scaling(Record):
     looks: int = 0
     """The iterations in which the units have been judged."""
 
-    def _judge_units(self, point: ModelPoint) -> None:
+    def judge_units(self, point: ModelPoint) -> None:
         """The last verdict stands. Later ones would be wrong, since training ties weights to their columns."""
         if self.looks < _LOOKS:
             solver, self.looks = point.curvature.solver, self.looks + 1
@@ -46,8 +46,6 @@ class Scaling(Record):
         if option != "auto":
             return option == "jacobian"
         is_small = is_small_fit([flat.shapes[index] for index in point.curvature.used])
-        if not is_small:
-            self._judge_units(point)
         if point.curvature.solver.cheap_diagonal is None:
             return False
         return (is_small or self.has_mixed_units) != self.is_switched
