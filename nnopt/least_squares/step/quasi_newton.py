@@ -68,11 +68,12 @@ class QuasiNewtonStrategy(SearchingStrategy):
             'weight_decay="auto"': objective.chooses_decay,
         }
         obstacle = next((name for name, holds in obstacles.items() if holds), None)
-        if obstacle and options["strategy"] == cls.name:
+        wanted = options.get("strategy", "auto")  # a pickle of an earlier release lacks it
+        if obstacle and wanted == cls.name:
             raise Refusal(
                 f'strategy="{cls.name}" does not work with {obstacle}; use strategy="auto", or LBFGS'
             )
-        return not obstacle and options["strategy"] in ("auto", cls.name)
+        return not obstacle and wanted in ("auto", cls.name)
 
     @classmethod
     def note_new_loss(cls, records: Records, point: Point) -> None:
