@@ -33,7 +33,7 @@ def _uniform(count: int, low: list[float], high: list[float]) -> Tensor:
 
 
 def _curves(model: Callable[..., Tensor], truth: Tensor, grid: Tensor) -> Tensor:
-    return torch.vmap(lambda p: model(torch, p, grid), chunk_size=10_000)(truth)
+    return torch.vmap(lambda p: model(torch, p, grid))(truth)
 
 
 def spots(count: int = 10_000) -> Family:
@@ -43,9 +43,11 @@ def spots(count: int = 10_000) -> Family:
         return p[0] * library.exp(-((grid[0] - p[1]) ** 2 + (grid[1] - p[2]) ** 2) / (2 * p[3] ** 2)) + p[4]
 
     grid = torch.cartesian_prod(*[torch.arange(9.0).double()] * 2).T.contiguous()
-    data = _curves(model, _uniform(count, [100, 3, 3, 1, 5], [500, 5, 5, 2, 20]), grid)
-    for chunk in data.split(10_000):
-        chunk.copy_(torch.poisson(chunk))
+    data = grid.new_empty(count, grid.shape[1])
+    for chunk in data.split(10_000):  # so that making the data leaves no peak of memory
+        chunk.copy_(
+            torch.poisson(_curves(model, _uniform(len(chunk), [100, 3, 3, 1, 5], [500, 5, 5, 2, 20]), grid))
+        )
     start = grid.new_tensor([0, 4, 4, 1.5, 10]).repeat(count, 1)
     start[:, 0] = data.amax(1)
     return Family(model, grid, start, data)
