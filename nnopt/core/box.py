@@ -17,9 +17,14 @@ from nnopt.core.method import Group
 def bounds_option(name: str, value: Any) -> tuple[Any, Any] | None:
     if value is None:
         return None
+    lower, upper = two_sides(name, value)
+    return _side(name, lower), _side(name, upper)
+
+
+def two_sides(name: str, value: Any) -> Sequence[Any]:
     if not isinstance(value, tuple | list) or len(value) != 2:
         raise TypeError(f"{name} must be None or a pair (lower, upper), got {value!r}")
-    return _side(name, value[0]), _side(name, value[1])
+    return value
 
 
 def _side(name: str, value: Any) -> Tensor | float | None:
@@ -116,8 +121,12 @@ class Box(NamedTuple):
         """Return a mask of the weights that are at a bound beyond which the loss falls."""
         return ((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0))
 
+    def is_active(self, x: Tensor) -> Tensor:
+        """Return a mask of the weights that are at a bound."""
+        return (x <= self.lower) | (x >= self.upper)
+
     def count_active(self, x: Tensor) -> int:
-        return int(((x <= self.lower) | (x >= self.upper)).sum())
+        return int(self.is_active(x).sum())
 
 
 def box_of(groups: Sequence[Group], flat: FlatView) -> Box | None:

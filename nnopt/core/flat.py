@@ -90,7 +90,7 @@ class FlatView:
         pieces = [piece.view(shape) for piece, shape in zip(vector.split_with_sizes(self.sizes), self.shapes)]
         if self._uniform:
             return pieces
-        pieces = [torch.complex(*t.unbind(-1)) if p.is_complex() else t for t, p in zip(pieces, self.params)]
+        pieces = [from_pairs(t) if p.is_complex() else t for t, p in zip(pieces, self.params)]
         return [piece.to(param.device, param.dtype) for piece, param in zip(pieces, self.params)]
 
     def read(self) -> Tensor:
@@ -118,6 +118,15 @@ class FlatView:
 def _real(tensor: Tensor) -> Tensor:
     # Not view_as_real, whose backward pass fails on a slice of the vector that starts at an odd place.
     return torch.stack([tensor.real, tensor.imag], -1) if tensor.is_complex() else tensor
+
+
+def real_pairs(tensor: Tensor) -> Tensor:
+    """A complex tensor with a last dimension for its real and imaginary parts. A real one stays as it is."""
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def from_pairs(pairs: Tensor) -> Tensor:
+    return torch.complex(*pairs.unbind(-1))
 
 
 def norm(vector: Tensor) -> float:

@@ -15,7 +15,12 @@ def at_bounds(box: Box | None, x: Tensor) -> tuple[Tensor, Tensor]:
     if box is None:
         return (torch.zeros_like(x, dtype=torch.bool),) * 2
     is_fixed = box.lower == box.upper
-    return is_fixed, ((x <= box.lower) | (x >= box.upper)) & ~is_fixed
+    return is_fixed, box.is_active(x) & ~is_fixed
+
+
+def rounding_of_triangle(eps: float, rows: float) -> float:
+    """The relative error of J's triangle: that of J itself, or that of factoring so many rows in float64."""
+    return max(eps, torch.finfo(torch.float64).eps * math.sqrt(rows))
 
 
 def inverse_gram(root: Tensor, rounding: float, is_fixed: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -18,7 +18,7 @@ from nnopt.core.ranks import Ranks
 from nnopt.core.refusal import Refusal
 from nnopt.core.warning import warn_user
 from nnopt.error_bars.doubts import has_kink, is_a_mean, may_be_chi_square, other_parameters
-from nnopt.error_bars.inverse import at_bounds, inverse_gram, with_infinities
+from nnopt.error_bars.inverse import at_bounds, inverse_gram, rounding_of_triangle, with_infinities
 from nnopt.error_bars.parameters import Parameters
 from nnopt.least_squares.chooser import jacobians_of
 from nnopt.least_squares.jacobian.interface import Jacobian
@@ -182,7 +182,7 @@ def _covariance(
     fit, tally, size = point.curvature, point.curvature.tally, objective.flat.size
     _refuse_without_agreed_covariance(fit, is_absolute, int((~is_fixed).sum()))
     root = fit.triangle[:size, :size]
-    rounding = max(objective.eps, torch.finfo(torch.float64).eps * math.sqrt(tally.residuals + tally.labels))
+    rounding = rounding_of_triangle(objective.eps, tally.residuals + tally.labels)
     if is_absolute and not tally.origins <= {SQUARES, CROSS_ENTROPY}:
         root, rounding = _root_of_hessian(objective, is_fixed), math.sqrt(objective.eps)
 

@@ -14,7 +14,7 @@ from nnopt.core.memory import DEFAULT_BUDGET, require_memory
 from nnopt.core.options import flag, integer, positive
 from nnopt.core.status import Status
 from nnopt.core.warning import warn_user
-from nnopt.error_bars.inverse import at_bounds, inverse_gram, with_infinities
+from nnopt.error_bars.inverse import at_bounds, inverse_gram, rounding_of_triangle, with_infinities
 from nnopt.many_fits.iteration import (
     STATUSES,
     Pool,
@@ -111,7 +111,7 @@ class Fits:
         is_fixed, is_active = at_bounds(box, x)
 
         triangle = torch.linalg.qr(augmented[:, :-1].mT, mode="r").R
-        rounding = max(eps, torch.finfo(torch.float64).eps * math.sqrt(jacobians.residuals))
+        rounding = rounding_of_triangle(eps, jacobians.residuals)
         inverse, rank, is_undetermined = inverse_gram(triangle, rounding, is_fixed)
         has_freedom = (residuals > rank) | is_absolute
         if not is_absolute:

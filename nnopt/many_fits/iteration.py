@@ -1,6 +1,6 @@
 """Levenberg-Marquardt for a batch of fits. Every tensor has a row for each fit, and no row affects another.
 
-An iteration solves (JᵀJ + λD)s = −g, and evaluates the residuals and J at x + s. A fit whose loss does not rise moves
+An iteration solves (JᵀJ + λD)s = −g, and evaluates the residuals and J at x + s. A fit whose loss falls moves
 there. The others keep their model, and raise λ.
 """
 
@@ -190,14 +190,14 @@ def statuses(pool: Pool, problem: Problem, is_at_rest: Tensor) -> Tensor:
     gradient = (
         pool.gradient if box is None else pool.gradient.masked_fill(box.binds(pool.x, pool.gradient), 0)
     )
-    has_vanished = pool.loss <= _VANISHED * eps**2 * pool.signal
+    zero_loss = _VANISHED * eps**2 * pool.signal
+    has_vanished = pool.loss <= zero_loss
     # Moving one parameter alone would lower the loss by gᵢ²/2(JᵀJ)ᵢᵢ.
     promise = (gradient.square() / pool.squares / 2).nan_to_num_(0, 0).amax(1)
-    can_fall = promise > math.sqrt(eps) * pool.loss + _VANISHED * eps**2 * pool.signal
+    can_fall = promise > math.sqrt(eps) * pool.loss + zero_loss
     is_flat = 2 * (pool.squares <= eps**2 * pool.largest_squares).sum(1) > problem.size
-    is_flat &= (gradient == pool.gradient).all(
-        1
-    )  # a height that a bound holds at zero flattens the rest by right
+    # A height that a bound holds at zero flattens the other columns, at a true minimum.
+    is_flat &= (gradient == pool.gradient).all(1)
     codes = torch.full_like(pool.fits, STATUSES.index(Status.STALLED))
     for status, applies in (  # a later one overrides an earlier
         (Status.CONVERGED, ~gradient.any(1)),

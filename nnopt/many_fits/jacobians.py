@@ -4,9 +4,8 @@ The fits are independent, so one backward pass serves all. A pass for each resid
 pass through the backward pass for each parameter. But in most curves each residual is an elementwise formula of the
 parameters. If every residual then gets its own copy of them, a single pass gives all of J.
 
-The graph must show that a formula is elementwise. The quicker ways are also taken only if
- they agree with a plain backward pass on a few of the fits. Seeds are multiplied in,
-and forward mode is not used, because torch spends seconds on imports for either.
+The graph must show that a formula is elementwise. A quicker way must also agree with a plain backward pass on a few
+of the fits. Seeds are multiplied in, and forward mode is not used, because torch spends seconds on imports otherwise.
 """
 
 import math

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnopt.core.box import Box, checked_sides
+from nnopt.core.box import Box, checked_sides, two_sides
+from nnopt.core.flat import real_pairs
 from nnopt.core.refusal import Refusal
 
 Params = Tensor | dict[str, Tensor]
@@ -54,9 +55,7 @@ class Problem:
         self._sides = None if bounds is None else self._checked_bounds(bounds)
 
     def _checked_bounds(self, bounds: Any) -> list[tuple[Tensor, Tensor]]:
-        if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-            raise TypeError(f"bounds must be None or a pair (lower, upper), got {bounds!r}")
-        for side in bounds:
+        for side in two_sides("bounds", bounds):
             if isinstance(side, Mapping) and (unknown := side.keys() - self._starts.keys()):
                 raise Refusal(f"bounds names {sorted(unknown)}, which start does not have")
         return [
@@ -110,7 +109,7 @@ class Problem:
                 f"the function must return a tensor of residuals, or a tuple of them, and returned "
                 f"{type(returned).__name__}; write it with torch's operations, not numpy's"
             )
-        real = [torch.view_as_real(each.resolve_conj()) if each.is_complex() else each for each in tensors]
+        real = [real_pairs(each) for each in tensors]
         return real[0] if len(real) == 1 else torch.cat([each.flatten() for each in real])
 
 

@@ -15,8 +15,8 @@ from torch.autograd.graph import GradientEdge
 
 from nnopt.core.autograd.derivatives import batched
 from nnopt.core.autograd.graph import Edge, consumers_below, dtype_of, kind, saved, shape_of, traverse
+from nnopt.core.flat import from_pairs, real_pairs
 from nnopt.least_squares.jacobian.layers import under_views
-from nnopt.least_squares.jacobian.uses import from_pairs, real_pairs
 from nnopt.least_squares.loss.terms import Dependence
 
 MATRIX_INPUTS = {"Addmm": (1, 2), "Mm": (0, 1), "Mv": (0, 1), "Bmm": (0, 1), "Convolution": (0, 1)}

@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nnopt.least_squares.jacobian.uses import Use, from_pairs, real_pairs
+from nnopt.core.flat import from_pairs, real_pairs
+from nnopt.least_squares.jacobian.uses import Use
 
 
 def grouped_use(node: Any, other: Tensor, on_right: bool, transposed: bool) -> Use:

@@ -18,9 +18,10 @@ from nnopt.core.autograd.graph import (
     saved,
     shape_of,
 )
+from nnopt.core.flat import from_pairs, real_pairs
 from nnopt.least_squares.jacobian.convolution import convolution_use
 from nnopt.least_squares.jacobian.grouped import grouped_use
-from nnopt.least_squares.jacobian.uses import Use, from_pairs, real_pairs
+from nnopt.least_squares.jacobian.uses import Use
 from nnopt.least_squares.loss.terms import RESHAPES, TRANSPOSES
 
 VIEWS = {*RESHAPES, *TRANSPOSES, "ToCopy"}

@@ -30,7 +30,7 @@ from nnopt.least_squares.jacobian.gram import tiles
 from nnopt.least_squares.jacobian.interface import Jacobian, Structure, TermGraph, most_elements
 from nnopt.least_squares.jacobian.layerwise import LayerwiseJacobian
 from nnopt.least_squares.jacobian.products import Products
-from nnopt.least_squares.jacobian.samples import FEW_WEIGHTS
+from nnopt.least_squares.jacobian.samples import FEW_WEIGHTS, ranks_among_equals
 from nnopt.least_squares.jacobian.sketch import Hash, RowSketch, random_signs
 from nnopt.least_squares.jacobian.uses import dense_columns, is_multiplied_whole
 from nnopt.least_squares.loss.terms import Term
@@ -225,10 +225,8 @@ def _by_columns(
 def _nonzeros_by_row(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The columns and the values of each row's entries, both as (most entries, rows) and padded with zeros."""
     rows, columns = matrix.nonzero(as_tuple=True)
-    rank = torch.arange(len(rows), device=rows.device) - torch.searchsorted(
-        rows.contiguous(), rows.contiguous()
-    )
-    shape = (int(rank.max()) + 1 if len(rank) else 1, len(matrix))
+    rank, most_entries = ranks_among_equals(rows.contiguous())
+    shape = (most_entries, len(matrix))
     return (
         rows.new_zeros(shape).index_put_((rank, rows), columns),
         matrix.new_zeros(shape).index_put_((rank, rows), matrix[rows, columns]),

@@ -167,13 +167,18 @@ def _places(deltas: Tensor, factors: Tensor) -> Tensor | None:
         return None
 
     owners, order = owners.sort(stable=True)
-    rank = torch.arange(len(owners), device=owners.device) - torch.searchsorted(owners, owners)
-    repeats = int(rank.max()) + 1 if len(rank) else 1
+    rank, repeats = ranks_among_equals(owners)
     if repeats * samples > _MOST_PADDING * max(rows, samples):
         return None
     places = owners.new_full((samples, repeats), rows)
     places[owners, rank] = owned[order]
     return places
+
+
+def ranks_among_equals(ordered: Tensor) -> tuple[Tensor, int]:
+    """For sorted numbers, how many equal ones come before each; and the longest run, which is at least 1."""
+    rank = torch.arange(len(ordered), device=ordered.device) - torch.searchsorted(ordered, ordered)
+    return rank, int(rank.max()) + 1 if len(rank) else 1
 
 
 def _are_equal(stack: Tensor) -> bool:

@@ -56,9 +56,8 @@ class SeparableJacobian(Jacobian):
         self._short_axis = min(_axes_in(layout.uses), key=self._shape.__getitem__)
         self._length = self._shape[self._short_axis]
         self._diagonals = self._shape.numel() // self._length
-        self._scale = (
-            graph.term.scale.contiguous()
-        )  # each block keeps a flat view of it, which must not be a copy
+        # Each block keeps a flat view of the scale, which must not be a copy.
+        self._scale = graph.term.scale.contiguous()
 
     def structure(self) -> Structure:
         layout = self._layout

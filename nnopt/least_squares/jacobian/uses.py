@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from nnopt.core.autograd.graph import Edge
+from nnopt.core.flat import real_pairs
 from nnopt.least_squares.jacobian.gram import tiles
 
 _FEW_PRODUCTS = 8  # up to this many outer products are summed faster one by one than by small matrix products
@@ -126,12 +127,3 @@ def dense_columns(factors: Sequence[Factors], most: int) -> Iterator[Tensor]:
         for left, right in pairs[1:]:
             total.addcmul_(left[tile, None], right)
         yield total.flatten(0, 1)
-
-
-def real_pairs(tensor: Tensor) -> Tensor:
-    """A complex tensor with a last dimension for its real and imaginary parts. A real one stays as it is."""
-    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
-
-
-def from_pairs(pairs: Tensor) -> Tensor:
-    return torch.complex(*pairs.unbind(-1))

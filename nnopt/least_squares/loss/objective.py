@@ -9,6 +9,7 @@ from torch import Tensor
 
 from nnopt.core.autograd.graph import plain_tensors
 from nnopt.core.closure.caller import Caller, Consume
+from nnopt.core.flat import real_pairs
 from nnopt.core.objective import Objective
 from nnopt.core.point import Point
 from nnopt.core.refusal import Refusal
@@ -59,7 +60,7 @@ class ResidualCaller(Caller):
                 self._inspect(tensor)
                 if self._calls == 1:
                     refuse_losses_as_residuals(tensor)
-            residuals = [torch.view_as_real(t.resolve_conj()) if t.is_complex() else t for t in tensors]
+            residuals = [real_pairs(t) for t in tensors]
             if consume is None:
                 loss = half_sum_of_squares(residuals)
                 self._differentiate(loss, None)

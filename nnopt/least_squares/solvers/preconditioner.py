@@ -32,7 +32,7 @@ from nnopt.least_squares.solvers.interface import (
 )
 from nnopt.least_squares.solvers.kronecker import spectrum, thinned
 from nnopt.least_squares.solvers.plan import Request, Size, SolvePlan
-from nnopt.least_squares.solvers.residual import KernelInverse, ResidualSolver
+from nnopt.least_squares.solvers.residual import PROBES, KernelInverse, ResidualSolver
 
 _LEAST_ROWS = 16  # enough for the Kronecker factors
 _FIRST_ROWS = 128
@@ -43,7 +43,6 @@ _PASSES_OF_MAKING, _PASSES_OF_WORK = 32, 10
 _USES = 40
 _COST_OF_ENTRY = 300  # multiplications to copy and to whiten one number of a row
 _COPIES = 3  # of the rows, and of the square matrix
-_PROBES = 8  # this many random vectors give the effective dimension to a few percent
 _POWER = 0.5  # D is this power of the Kronecker factors
 _DTYPE = torch.float32  # P is only a guide, so its rounding does no harm
 
@@ -144,7 +143,7 @@ class PreconditionerSolver(Solver):
                 self._whitenings.append(found[1])
         self._rows = rows
         self._dense = ResidualSolver(Block(parts, rows.residual[None], rows.size, []), None, by_qr=False)
-        self._probes = random_signs((self.order, _PROBES), generator).to(rows.residual)
+        self._probes = random_signs((self.order, PROBES), generator).to(rows.residual)
 
     def whitened(self, vector: Tensor, transposed: bool = False) -> Tensor:
         """D^(−½)·vector. Parameters of which the sample shows nothing keep their coordinates."""

@@ -38,6 +38,8 @@ from nnopt.least_squares.solvers.triangular import (
     square_root_of,
 )
 
+PROBES = 8  # this many random vectors give the effective dimension to a few percent
+
 
 class KernelInverse(NamedTuple):
     block: Block

@@ -37,7 +37,7 @@ from nnopt.least_squares.solvers.interface import (
 )
 from nnopt.least_squares.solvers.kronecker import Basis, kronecker_basis, plain_basis
 from nnopt.least_squares.solvers.plan import Request, Size, SolvePlan
-from nnopt.least_squares.solvers.residual import KernelInverse, ResidualSolver
+from nnopt.least_squares.solvers.residual import PROBES, KernelInverse, ResidualSolver
 from nnopt.least_squares.solvers.sketch_size import (
     LEAST_BUCKETS,
     Sketching,
@@ -49,7 +49,6 @@ from nnopt.least_squares.solvers.sketch_size import (
 )
 
 _TILE_ELEMENTS = 2**18  # this many are copied at a time, to stay in the cache
-_PROBES = 8  # this many random vectors give the effective dimension to a few percent
 # The formulas for the errors have a pole at d/s = 1, which the damping does not let the true errors reach.
 _MOST_CROWDING = 0.7
 
@@ -108,7 +107,7 @@ class SketchSolver(Solver):
         self._sketch, self._basis, self._ranks, self.sketching = sketch, basis, ranks, sketching
         self._has_own_metric = bool(basis.rotations) or bool((basis.metric != 1).any())
         self.work = Work(rows.shape[1], sketch.pass_cost, sketch.general_passes, sketch.mixing_cost)
-        self._probes = random_signs((len(rows), _PROBES), generator).to(rows.device, dtype)
+        self._probes = random_signs((len(rows), PROBES), generator).to(rows.device, dtype)
         self._root_metric = basis.metric.sqrt()
 
         basis.rotate_rows(rows)

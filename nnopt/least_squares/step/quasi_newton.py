@@ -112,10 +112,10 @@ class QuasiNewtonStrategy(SearchingStrategy):
                 scale = (s.dot(y) / y.dot(solution.precondition(y))).item()
             point, steps = reached, steps + 1
         solution.passes = self.stats["quasi_newton_steps"] = steps
-        self._prepare_damped_steps(solution)
+        self._prepare_damped_steps()
         return solution, point
 
-    def _prepare_damped_steps(self, solution: PreconditionerSolution) -> None:
+    def _prepare_damped_steps(self) -> None:
         """LM's own steps may take over next. They start from the preconditioner's λ, since each trial is dear."""
         damping, sketching = self._records[Damping], self._records[Sketching]
         share = self._records[Preconditioning].damping * self._point.curvature.weights / self._solver.order

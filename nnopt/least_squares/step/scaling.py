@@ -45,9 +45,9 @@ class Scaling(Record):
     def is_by_columns(self, option: str, point: ModelPoint, flat: FlatView) -> bool:
         if option != "auto":
             return option == "jacobian"
-        is_small = is_small_fit([flat.shapes[index] for index in point.curvature.used])
         if point.curvature.solver.cheap_diagonal is None:
             return False
+        is_small = is_small_fit([flat.shapes[index] for index in point.curvature.used])
         return (is_small or self.has_mixed_units) != self.is_switched
 
     def matrix(self, point: ModelPoint, by_columns: bool) -> Shift:
