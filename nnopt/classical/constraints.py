@@ -15,7 +15,9 @@ from nnopt.core.refusal import Refusal
 def _array(name: str, value: Any) -> Tensor:
     try:
         array = (
-            value.detach().to_dense() if isinstance(value, Tensor) else torch.tensor(np.asarray(value, float))
+            value.detach().to_dense()
+            if isinstance(value, Tensor)
+            else torch.tensor(np.asarray(value, float), device="cpu")
         )
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a tensor, an array or a list of numbers, got {value!r}") from error

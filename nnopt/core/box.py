@@ -35,7 +35,7 @@ def _side(name: str, value: Any) -> Tensor | float | None:
     if isinstance(value, Tensor) and not value.is_complex():
         return value.detach()
     try:
-        return torch.tensor(np.asarray(value, float))
+        return torch.tensor(np.asarray(value, float), device="cpu")
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"each side of {name} must be None, a number or a real tensor, got {value!r}"

@@ -8,13 +8,13 @@ iteration needs to know at a point, and the `StoppingRule`.
 import math
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, SupportsFloat
 
 import torch
 from torch import Tensor
 
 from nnopt.core.evaluator import CurvatureEvaluator, Evaluator
-from nnopt.core.flat import norm
+from nnopt.core.flat import norm_later
 from nnopt.core.joint_method import Closure, JointMethod
 from nnopt.core.libraries import (
     SeesGradScaler,
@@ -40,6 +40,7 @@ class _Path:
         """The closure's own loss, without any weight decay."""
         self.last: Point = Point(start, math.nan)
         self.last_with_gradient = self.last
+        self.step_length: SupportsFloat = 0.0
 
     def visit(self, point: Point) -> Point:
         self.last = point
@@ -117,6 +118,7 @@ class ClosureMethod(JointMethod, SeesGradScaler):
         self.stats.update(self._more_stats())
         if self._name() not in _BASES:
             self._count_iterations()
+        self._note_stats(step_length=path.step_length)
         return objective.loss_to_return(path.first_loss)
 
     def _descend(self, objective: Objective, evaluator: Evaluator, path: _Path) -> Status:
@@ -148,12 +150,12 @@ class ClosureMethod(JointMethod, SeesGradScaler):
                 objective.raise_if_no_trial_succeeded()
                 return stopping.status_without_step(point, outcome)
             before, point = point, self._move_on(objective, path, outcome)
-            status = stopping.status_after_step(before, point, self.stats["step_length"])
+            status = stopping.status_after_step(before, point, path.step_length)
         return status
 
     def _move_on(self, objective: Objective, path: _Path, point: Point) -> Point:
         self.stats["iterations"] += 1
-        self.stats["step_length"] = norm(objective.flat.difference(point.x, path.last.x))
+        path.step_length = norm_later(objective.flat.difference(point.x, path.last.x))
         return path.visit(point)
 
     def _confirm(self, objective: Objective, path: _Path, status: Status) -> Status:
@@ -164,7 +166,7 @@ class ClosureMethod(JointMethod, SeesGradScaler):
         if isinstance(outcome, Status):
             return outcome
         before, after = path.last, self._move_on(objective, path, outcome)
-        self._stopping_rule(objective).status_after_step(before, after, self.stats["step_length"])
+        self._stopping_rule(objective).status_after_step(before, after, path.step_length)
         return Status.RUNNING
 
     def _resume(self, progress: Progress, point: Point) -> None:

@@ -5,11 +5,13 @@ import weakref
 from collections.abc import Sequence
 from functools import reduce
 from itertools import accumulate
+from typing import SupportsFloat
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from nnopt.core.host import Lazy, later
 from nnopt.core.libraries import refuse_sharded
 from nnopt.core.refusal import Refusal
 
@@ -45,6 +47,7 @@ class FlatView:
         self.size = self.offsets[-1]
         self.device = params[0].device
         self.devices = {param.device for param in params}
+        self.is_on_cpu = all(param.is_cpu for param in params)
         dtypes = {tensor.dtype for tensor in real}
         self.dtype = reduce(torch.promote_types, dtypes, torch.float32)
         self.eps = max(torch.finfo(dtype).eps for dtype in dtypes)
@@ -131,8 +134,25 @@ def from_pairs(pairs: Tensor) -> Tensor:
 
 def norm(vector: Tensor) -> float:
     """The Euclidean norm, also where the squares would overflow or underflow."""
-    size = math.sqrt(vector.dot(vector).item())
-    if _SAFE_NORMS[0] < size < _SAFE_NORMS[1] or not 0 < (peak := largest(vector)) < math.inf:
+    return _norm_from(float(later(vector.dot(vector))), vector)
+
+
+def norm_later(vector: Tensor) -> SupportsFloat:
+    """Ask for `norm`, as `later` does. The vector must not change until it is read."""
+    if vector.is_cpu:
+        return norm(vector)
+    square = later(vector.dot(vector))
+    return Lazy(lambda: _norm_from(float(square), vector))
+
+
+def is_safe_norm(size: float) -> bool:
+    """Whether the products of vectors with such norms neither underflow nor overflow."""
+    return _SAFE_NORMS[0] < size < _SAFE_NORMS[1]
+
+
+def _norm_from(square: float, vector: Tensor) -> float:
+    size = math.sqrt(square)
+    if is_safe_norm(size) or not 0 < (peak := largest(vector)) < math.inf:
         return size
     return peak * torch.linalg.vector_norm(vector / peak).item()
 

@@ -1,7 +1,7 @@
 """The base of the methods that take one step for all parameters together, and that can call a closure."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, SupportsFloat
 
 import torch
 from torch import Tensor
@@ -27,7 +27,6 @@ class JointMethod(Method):
 
     Attributes:
         status: how the last step ended.
-        stats: numbers about the last step, for logging.
     """
 
     _group_options: ClassVar[frozenset[str]] = frozenset()
@@ -37,10 +36,31 @@ class JointMethod(Method):
     _constructed = False
 
     status: Status
-    stats: dict[str, float]
+    _unread_stats: dict[str, SupportsFloat]
+    """The stats that are still on a GPU. A step does not wait for them, so only a user who looks does."""
     _view: tuple[list[Any], FlatView] | None
     _memory: State
     """The first parameter's state, in which a user's subclass may keep entries of its own."""
+
+    @property
+    def stats(self) -> dict[str, float]:
+        """Numbers about the last step, for logging."""
+        while self._unread_stats:
+            name, value = self._unread_stats.popitem()
+            self._stats[name] = float(value)
+        return self._stats
+
+    @stats.setter
+    def stats(self, stats: dict[str, float]) -> None:
+        self._stats, self._unread_stats = stats, {}
+
+    def _note_stats(self, **stats: SupportsFloat) -> None:
+        """Add stats that may not have been read yet."""
+        for name, value in stats.items():
+            if isinstance(value, int | float):
+                self._stats[name] = value
+            else:
+                self._unread_stats[name] = value
 
     def _objective(self, closure: Closure) -> Objective:
         """The closure as a function of all trainable weights, for one step."""

@@ -29,7 +29,14 @@ _DOMAIN_MESSAGES = (
     "var has negative entry",  # gaussian_nll_loss
     "std >= 0",  # normal
     "probability tensor contains",  # multinomial
-    "math domain error",
+    "math domain error",  # Python's math, up to 3.13
+    "expected a nonnegative input",  # and from 3.14 on
+    "expected a positive input",
+    "expected a finite input",
+    "expected a number in range",
+    "expected a number between",
+    "expected argument value",
+    "expected a noninteger or positive integer",
     "must not contain infs or NaNs",  # SciPy
     "underflow in dt",  # torchdiffeq
     "non-finite values in state",

@@ -4,7 +4,8 @@ import dataclasses
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, SupportsFloat, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,7 +13,8 @@ from torch import Tensor
 from nnopt.core.autograd.indeterminate import ZeroTimesInfinity
 from nnopt.core.box import Box
 from nnopt.core.closure.caller import Caller, Consume
-from nnopt.core.flat import FlatView
+from nnopt.core.closure.device_mode import like_the_cpu
+from nnopt.core.flat import FlatView, norm_later
 from nnopt.core.libraries import is_domain_error
 from nnopt.core.point import Point
 from nnopt.core.randomness import advanced, generator_states, restore_generators
@@ -33,7 +35,7 @@ def mean_gradient(flat: FlatView, ranks: Ranks, grads: list[Tensor | None]) -> t
 
 
 class Objective:
-    """The closure as a function of x. Every call goes through `run`, which counts it and replays the random numbers.
+    """The closure as a function of x. It counts every call, and replays the random numbers.
 
     Use it as a context. It is always minimised: with ``maximize``, it is the negative of the closure's loss.
     """
@@ -69,7 +71,9 @@ class Objective:
         self._domain_error: Exception | None = None
 
     def __enter__(self) -> None:
-        self._modes = self.caller.precision.full(), self.caller.layer_norms.watching()
+        self._modes = [self.caller.precision.full(), self.caller.layer_norms.watching()]
+        if not self.flat.is_on_cpu:
+            self._modes.append(like_the_cpu())
         for mode in self._modes:
             mode.__enter__()
 
@@ -119,17 +123,26 @@ class Objective:
             return returned
         return torch.tensor(first_loss, dtype=self.flat.dtype, device=self.flat.device)
 
-    def evaluate(self, x: Tensor) -> Point:
-        """The loss and the gradient. The closure's own ``backward()`` runs as it is."""
-        return self.examine_with_fallbacks(self._evaluate, x)
+    def evaluate(self, x: Tensor, meanwhile: Callable[[Tensor], None] | None = None) -> Point:
+        """The loss and the gradient. The closure's own ``backward()`` runs as it is.
 
-    def _evaluate(self, x: Tensor) -> Point:
-        x, loss = self.run(x)
+        ``meanwhile`` gets the gradient before the loss is read, so that the numbers it asks for come in the same read.
+        """
+        return self.examine_with_fallbacks(partial(self._evaluate, meanwhile), x)
+
+    def _evaluate(self, meanwhile: Callable[[Tensor], None] | None, x: Tensor) -> Point:
+        x, loss = self._call(x, None)
         grads = [param.grad for param in self.flat.params]
         if self.sign < 0:
             grads = [None if grad is None else -grad for grad in grads]
-        point = self.point(x, loss, grads)
-        self._gradient_of = point.gradient
+        gradient, mask = self._gradient(x, grads)
+        gradient_norm = norm_later(gradient) if self.box is None else None
+        if meanwhile is not None:
+            meanwhile(gradient)
+        point: Point = Point(x, self._read(x, loss), gradient, mask, box=self.box)
+        if gradient_norm is not None:
+            point.note_gradient_norm(float(gradient_norm))
+        self._gradient_of = gradient
         return point
 
     def examine_with_fallbacks(self, examine: Callable[[Tensor], AnyPoint], x: Tensor) -> AnyPoint:
@@ -165,15 +178,24 @@ class Objective:
             self._zeroing = None
 
     def point(self, x: Tensor, loss: float, grads: list[Tensor | None]) -> Point:
-        """Join and average this rank's gradients."""
+        """The point at which this rank has these gradients."""
+        return Point(x, loss, *self._gradient(x, grads), box=self.box)
+
+    def _gradient(self, x: Tensor, grads: list[Tensor | None]) -> tuple[Tensor, Tensor | None]:
+        """The ranks' mean gradient, and the mask of the weights that the loss uses."""
         gradient, is_used = mean_gradient(self.flat, self.ranks, grads)
-        return Point(x, loss, gradient, self.flat.mask(is_used), box=self.box)
+        return gradient, self.flat.mask(is_used)
 
     def run(self, x: Tensor, consume: Consume | None = None) -> tuple[Tensor, float]:
         """Call the closure at x. Returns x as the parameters hold it, and the mean loss of the ranks.
 
         With ``consume``, each loss is handed to it with its graph, in place of the backward pass.
         """
+        x, loss = self._call(x, consume)
+        return x, self._read(x, loss)
+
+    def _call(self, x: Tensor, consume: Consume | None) -> tuple[Tensor, SupportsFloat]:
+        """The first half of `run`. The loss is the closure's own, and may not have been read yet."""
         if self.remaining <= 0:
             raise BudgetSpent
         x = self.move(x)
@@ -190,17 +212,24 @@ class Objective:
             torch.enable_grad(),
             counting_statistics() if first else nullcontext(),
         ):
-            total[0] = self._local_loss(consume)
-        loss = total[0] / self.ranks.count
-        self._has_finite_trial |= math.isfinite(loss) and loss != self._loss_before_trials
-        return x, loss
+            loss = self._local_loss(consume)
+            if self.ranks.count == 1:
+                return x, loss
+            total[0] = float(loss)
+        return x, total[0] / self.ranks.count
 
-    def _local_loss(self, consume: Consume | None) -> float:
-        """This rank's loss. It is NaN at a trial point that is outside the loss's domain."""
+    def _read(self, x: Tensor, closure_loss: SupportsFloat) -> float:
+        """The second half of `run`: the value of what is minimised."""
+        loss = self.sign * float(closure_loss)
+        self._has_finite_trial |= math.isfinite(loss) and loss != self._loss_before_trials
+        return loss
+
+    def _local_loss(self, consume: Consume | None) -> SupportsFloat:
+        """The closure's loss on this rank. It is NaN at a trial point that is outside the loss's domain."""
         try:
             if consume is None or self.sign > 0:
-                return self.sign * self.caller.loss(consume)
-            return -self.caller.loss(lambda loss: consume(self._negated(loss)))
+                return self.caller.loss(consume)
+            return self.caller.loss(lambda loss: consume(self._negated(loss)))
         except Exception as error:
             if (self.evaluations == 1 and not self.start_is_trial) or not is_domain_error(error):
                 raise

@@ -43,6 +43,10 @@ class Point(Generic[Curvature]):
     def gradient_norm(self) -> float:
         return norm(self.projected_gradient)
 
+    def note_gradient_norm(self, known: float) -> None:
+        """Save computing `gradient_norm` again."""
+        vars(self)["gradient_norm"] = known
+
     @cached_property
     def is_bound(self) -> Tensor:
         """For each weight, whether a bound holds it against its gradient. The point must have a box."""

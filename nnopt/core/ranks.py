@@ -8,6 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from nnopt.core.devices import float64_device
 from nnopt.core.refusal import Refusal
 
 
@@ -57,7 +58,9 @@ class Ranks:
     def totals(self, numbers: Sequence[float]) -> list[float]:
         if self.count == 1:
             return list(numbers)
-        return self.total(torch.tensor(numbers, dtype=torch.float64, device=self._device)).tolist()
+        return self.total(
+            torch.tensor(numbers, dtype=torch.float64, device=float64_device(self._device))
+        ).tolist()
 
     def each(self, tensor: Tensor) -> Iterator[Tensor]:
         """Yield every rank's tensor in turn."""

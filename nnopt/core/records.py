@@ -17,6 +17,7 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor
 
+from nnopt.core.devices import CPU, float64_device
 from nnopt.core.method import State
 
 LAYOUT_KEY = "layout"
@@ -24,7 +25,6 @@ _RECORDS_KEY = "nnopt_records"
 # A subclass keeps an entry of ``_memory`` on the CPU by ending its name with this suffix.
 _CPU_SUFFIX = "_cpu"
 _PLAIN = frozenset({float, int, bool, str, type(None)})
-_CPU = torch.device("cpu")
 
 
 @dataclass
@@ -37,7 +37,7 @@ class Record:
     key: ClassVar[str]
     """The name under which the record is stored."""
     cpu_fields: ClassVar[frozenset[str]] = frozenset()
-    """The fields whose tensors stay on the CPU. The others follow the parameters."""
+    """The fields whose tensors stay on the CPU. The others follow the parameters, as far as their dtype allows."""
 
     @classmethod
     def over(cls: "type[AnyRecord]", fields: State) -> "AnyRecord":
@@ -68,7 +68,7 @@ class Records:
         self._stored: dict[str, State] = state.setdefault(_RECORDS_KEY, {})
         self._opened: dict[type, Any] = {}
         self._device = device
-        for name in state:
+        for name in state.keys() - {_RECORDS_KEY}:
             _move(state, name, _device_of(name, device))
 
     def __getitem__(self, kind: type[AnyRecord]) -> AnyRecord:
@@ -82,7 +82,7 @@ class Records:
             fields.update(vars(kind()) | fields)  # it is new, or was stored before it had all its fields
         for name, value in fields.items():
             if type(value) not in _PLAIN:
-                _move(fields, name, _CPU if name in kind.cpu_fields else self._device)
+                _move(fields, name, CPU if name in kind.cpu_fields else self._device)
         return kind.over(fields)
 
 
@@ -92,26 +92,30 @@ def restored(saved: State, device: torch.device) -> State:
     Records wait on the CPU until they are opened, as only their class knows their place.
     """
     return {
-        name: _copied(value, _CPU if name == _RECORDS_KEY else _device_of(name, device))
+        name: _copied(value, CPU if name == _RECORDS_KEY else _device_of(name, device))
         for name, value in saved.items()
     }
 
 
 def _device_of(name: str, device: torch.device) -> torch.device:
-    return _CPU if name.endswith(_CPU_SUFFIX) else device
+    return CPU if name.endswith(_CPU_SUFFIX) else device
 
 
 def _move(entries: State, name: str, device: torch.device) -> None:
     first = value = entries[name]
     while isinstance(first, list | dict) and first:
         first = next(iter(first.values() if isinstance(first, dict) else first))
-    if isinstance(first, Tensor) and first.device != device:
+    if isinstance(first, Tensor) and first.device != device and first.device != _place_of(first, device):
         entries[name] = _copied(value, device)
+
+
+def _place_of(tensor: Tensor, device: torch.device) -> torch.device:
+    return float64_device(device) if tensor.dtype == torch.float64 else device
 
 
 def _copied(value: Any, device: torch.device) -> Any:
     if isinstance(value, Tensor):
-        return value.detach().to(device, copy=True)
+        return value.detach().to(_place_of(value, device), copy=True)
     if isinstance(value, list):
         return [_copied(item, device) for item in value]
     if type(value) is tuple:

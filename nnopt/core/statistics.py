@@ -7,6 +7,8 @@ from contextvars import ContextVar
 import torch
 from torch import Tensor, nn
 
+from nnopt.core.host import later
+
 _held: ContextVar[tuple[tuple[Tensor, Tensor], ...]] = ContextVar("held", default=())
 _counting = ContextVar("counting", default=False)
 
@@ -52,6 +54,7 @@ def counting_statistics() -> Iterator[None]:
         yield
     finally:
         _counting.reset(token)
-    if all(buffer.isfinite().all() or not saved.isfinite().all() for buffer, saved in held):
+    are_finite = [later(buffer.isfinite().all()) for buffer, _ in held]
+    if all(float(is_finite) or not saved.isfinite().all() for is_finite, (_, saved) in zip(are_finite, held)):
         for buffer, saved in held:
             saved.copy_(buffer.detach())

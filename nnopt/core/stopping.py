@@ -9,7 +9,7 @@ least loss nor the least gradient norm, ends it as stalled.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, SupportsFloat
 
 import torch
 
@@ -109,7 +109,7 @@ class StoppingRule:
         patience = _IDLE_ITERATIONS + self.sweep + self.progress.productive // _PRODUCTIVE_PER_IDLE
         return self.progress.idle >= patience
 
-    def status_after_step(self, before: Point, after: Point, step_length: float) -> Status:
+    def status_after_step(self, before: Point, after: Point, step_length: SupportsFloat) -> Status:
         self._note_progress(before, after, step_length)
         self.progress.slight = self.progress.slight + 1 if self.is_slight(before, after) else 0
         status = self.status_at(after)
@@ -124,7 +124,7 @@ class StoppingRule:
         has_vanished = abs(point.loss) <= self.objective.eps * abs(self.progress.first_loss)
         return Status.STALLED if reason is Status.SEARCH_FAILED and has_vanished else reason
 
-    def _note_progress(self, before: Point, after: Point, step_length: float) -> None:
+    def _note_progress(self, before: Point, after: Point, step_length: SupportsFloat) -> None:
         progress, eps, limits = self.progress, self.objective.eps, torch.finfo(after.x.dtype)
         is_lower = after.is_significant and after.loss < progress.least_loss
         is_flatter = self.judges_by_gradient and (
@@ -135,7 +135,7 @@ class StoppingRule:
         underflows = abs(after.loss) < limits.tiny / limits.eps
         # An exact fit can go on shrinking a parameter whose true value is zero, far below the others' rounding.
         has_vanished = abs(after.loss) <= eps * abs(progress.first_loss)
-        is_exact_fit = has_vanished and step_length <= limits.eps * norm(after.x)
+        is_exact_fit = has_vanished and float(step_length) <= limits.eps * norm(after.x)
         # A plain step may go uphill, so there any clear change of the loss counts.
         has_moved = not self.descends and abs(after.loss - before.loss) > eps**0.5 * abs(before.loss)
         if has_moved or (not (underflows or is_exact_fit) and (is_lower or is_flatter)):

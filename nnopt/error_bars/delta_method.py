@@ -9,6 +9,7 @@ from torch import Tensor
 
 from nnopt.core.autograd.derivatives import open_graphs
 from nnopt.core.autograd.graph import edge_of
+from nnopt.core.devices import float64_device, in_float64
 from nnopt.core.refusal import Refusal
 from nnopt.core.warning import warn_user
 from nnopt.error_bars.parameters import Parameters
@@ -39,14 +40,20 @@ def standard_errors(predict: Callable[[], Tensor], params: Any, covariance: Tens
     if not callable(predict):
         raise TypeError("standard_errors needs a function that computes a tensor, as in lambda: model(grid)")
     parameters = Parameters(params, "standard_errors")
-    flat, places, matrix = parameters.trained, parameters.places, torch.as_tensor(covariance).detach()
+    flat, places, matrix = (
+        parameters.trained,
+        parameters.places,
+        torch.as_tensor(covariance, device="cpu").detach(),
+    )
     if matrix.shape != (parameters.size,) * 2:
         raise Refusal(
             f"the covariance has the shape {tuple(matrix.shape)}, and the parameters have {parameters.size:,} "
             "elements; pass the same parameters as to covariance"
         )
     rounding = _ROUNDING_MARGIN * torch.finfo(matrix.dtype).eps if matrix.is_floating_point() else 0.0
-    matrix = matrix.to(flat.device, torch.float64)[places[:, None], places]
+    matrix = matrix.to(float64_device(flat.device)).double()
+    places = places.to(matrix.device)
+    matrix = matrix[places[:, None], places]
     is_undetermined = matrix.diagonal().isinf()
     matrix.masked_fill_(is_undetermined | is_undetermined[:, None], 0)
 
@@ -58,7 +65,7 @@ def standard_errors(predict: Callable[[], Tensor], params: Any, covariance: Tens
     with torch.no_grad():
         for tile in tiles(len(errors), _TILE_ELEMENTS // flat.size):
             elements = torch.arange(tile.start, tile.stop, device=values.device)
-            slopes = products.rows(elements, graph.consumers).to(matrix)
+            slopes = in_float64(products.rows(elements, graph.consumers))
             errors[tile] = torch.linalg.vecdot(slopes @ matrix, slopes).clamp_min_(0).sqrt_()
             uncancelled = slopes.abs() @ matrix.diagonal().sqrt()
             is_lost |= bool((errors[tile] < rounding**0.5 * uncancelled).any())
@@ -68,7 +75,7 @@ def standard_errors(predict: Callable[[], Tensor], params: Any, covariance: Tens
             "some standard errors are lost in the rounding of the covariance, because the parameters are strongly "
             "correlated; fit in float64, or centre the inputs"
         )
-    return errors.view(values.shape).to(values.device, values.dtype)
+    return errors.view(values.shape).to(values.dtype).to(values.device)
 
 
 def _graph_of(values: Any, parameters: Parameters) -> TermGraph:

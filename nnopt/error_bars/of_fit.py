@@ -9,6 +9,7 @@ from torch import Tensor
 
 from nnopt.classical.hessian import Hessian
 from nnopt.core.closure.inspection import ClosureCache
+from nnopt.core.devices import float64_device, in_float64, widest_float
 from nnopt.core.evaluator import CurvatureEvaluator
 from nnopt.core.flat import FlatView
 from nnopt.core.memory import DEFAULT_BUDGET, require_memory
@@ -27,7 +28,7 @@ from nnopt.least_squares.loss.reader import UnreadableLoss
 from nnopt.least_squares.loss.reading import reading_mode
 from nnopt.least_squares.loss.tally import Tally
 from nnopt.least_squares.loss.terms import CONVEX, CROSS_ENTROPY, RESCALED, ROBUST, SQUARES, Dependence, Loss
-from nnopt.least_squares.solvers.qr import triangle_with
+from nnopt.least_squares.solvers.triangular import qr_triangle
 
 _MATRICES = 8  # the triangle, a block of rows, their factorisation, the singular vectors and the result
 _LISTED = 10  # the most places that a warning lists
@@ -78,12 +79,16 @@ def covariance(
             objective = ResidualObjective(caller, flat, Ranks(None, flat.device), None, maximize=False)
             objective.unfuses = True
             with objective, CurvatureEvaluator(objective).closure_mode():
-                inverse, is_undetermined = _covariance(objective, is_absolute, is_fixed, memory_budget)
+                inverse, is_undetermined = _covariance(
+                    objective, is_absolute, is_fixed.to(float64_device(flat.device)), memory_budget
+                )
     finally:
         for param, grad in zip(parameters.tensors, grads):
             param.grad = grad
 
-    inverse, is_infinite = with_infinities(inverse.to(flat.dtype), is_undetermined, is_fixed)
+    inverse, is_infinite = with_infinities(
+        inverse.to(flat.dtype).to(flat.device), is_undetermined.to(flat.device), is_fixed
+    )
     if is_infinite.any():
         warn_user(
             f"the data do not determine {_named(parameters.places[is_infinite])}, so their covariance is inf; "
@@ -115,7 +120,9 @@ class _Fit:
 
     def __init__(self, flat: FlatView, is_absolute: bool, memory_budget: float) -> None:
         self._flat, self._is_absolute, self._memory_budget = flat, is_absolute, memory_budget
-        self.triangle = torch.zeros(flat.size, flat.size + 1, dtype=torch.float64, device=flat.device)
+        self.triangle = torch.zeros(
+            flat.size, flat.size + 1, dtype=torch.float64, device=float64_device(flat.device)
+        )
         self.tally, self.has_kink = Tally(), False
         self.warnings: dict[str, None] = {}
 
@@ -139,9 +146,10 @@ class _Fit:
         """A residual that is zero, and stays so whatever the parameters do, is masked. It is no degree of freedom."""
         counted, unmasked = self.tally.residuals, 0
         self.tally.add(jacobian.graph.term)
-        for block in jacobian.blocks(torch.float64, self._memory_budget, streaming=True):
-            self.triangle = triangle_with(self.triangle, block)
-            unmasked += sum(int(rows.any(1).sum()) for rows in block.augmented())
+        for block in jacobian.blocks(widest_float(self._flat.device), self._memory_budget, streaming=True):
+            for rows in map(in_float64, block.augmented()):
+                self.triangle = qr_triangle(self.triangle, rows)
+                unmasked += int(rows.any(1).sum())
         self.tally.residuals = min(self.tally.residuals, counted + unmasked)
 
     def _note_others(self, loss: Loss, residuals: int) -> None:
@@ -223,7 +231,7 @@ def _refuse_without_agreed_covariance(fit: _Fit, is_absolute: bool, free_paramet
 def _root_of_hessian(objective: ResidualObjective, is_fixed: Tensor) -> Tensor:
     """For a likelihood, whose curvature LM only bounds from above. A negative curvature counts as none."""
     point = Hessian.examine(objective, objective.start, "matrix", "autograd")
-    matrix = point.curvature.dense(Point(point.x, point.loss)).double()  # over all weights, used or not
+    matrix = in_float64(point.curvature.dense(Point(point.x, point.loss)))  # over all weights, used or not
     if not matrix.masked_fill_(is_fixed | is_fixed[:, None], 0).isfinite().all():
         _refuse_non_finite()
     units = matrix.diagonal().abs().sqrt()

@@ -79,7 +79,7 @@ class Adam(FirstOrderMethod):
                 "that parameter, or build its layer with sparse=False"
             )
         if not isinstance(state.get("step"), Tensor):
-            state["step"] = torch.tensor(float(state.get("step", 0)))
+            state["step"] = torch.tensor(float(state.get("step", 0)), device="cpu")
 
     def _update(self, group: Group, batch: Batch, grads: list[Tensor]) -> None:
         batch.count_step()

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
+from nnopt.core.devices import has_float64
 from nnopt.core.flat import FlatView
 from nnopt.core.memory import require_memory
 from nnopt.core.method import Group
@@ -132,7 +133,7 @@ class Chooser:
             memory_budget=float(options["memory_budget"]),
             weights=flat.size,
             dtype=flat.dtype,
-            has_float64=flat.device.type != "mps",
+            has_float64=has_float64(flat.device),
             ranks=objective.ranks.count,
             needs_precision=last.needs_precision or not options["damping"],
             buckets=self._records[Sketching].buckets,

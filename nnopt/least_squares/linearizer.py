@@ -76,6 +76,7 @@ class Linearizer(CurvatureEvaluator):
             residuals=model.residuals, fast_path=model.fast_share, solve_size=model.solver.order
         )
         self._stats.update(model.paths.stats)
+        model.solver.ask_for_trace()
         return Point(x, loss, model.solver.gradient.to(x.dtype), model.mask, model, box=objective.box)
 
     def asks_to_repeat(self, start: Point, outcome: Point | Status, stopping: StoppingRule) -> bool:

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, SupportsFloat
 
 import torch
 from torch import Tensor
 
-from nnopt.core.closure.caller import Consume
 from nnopt.core.flat import FlatView
+from nnopt.core.host import later
 from nnopt.core.method import Group
 from nnopt.core.options import nonnegative
 from nnopt.core.point import Point
@@ -61,7 +61,7 @@ class WeightDecay:
         return self._given + self.evidence.decay * self.is_chosen
 
     def at(self, x: Tensor) -> float:
-        return self.diagonal.dot(x.square()).item() / 2
+        return float(later(self.diagonal.dot(x.square()))) / 2  # this read brings the loss too
 
 
 class DecayedObjective(ResidualObjective):
@@ -69,14 +69,13 @@ class DecayedObjective(ResidualObjective):
 
     decay: WeightDecay
 
-    def run(self, x: Tensor, consume: Consume | None = None) -> tuple[Tensor, float]:
-        x, loss = super().run(x, consume)
-        return x, loss + self.decay.at(x)
+    def _read(self, x: Tensor, closure_loss: SupportsFloat) -> float:
+        decay = self.decay.at(x)
+        return super()._read(x, closure_loss) + decay
 
-    def point(self, x: Tensor, loss: float, grads: list[Tensor | None]) -> Point:
-        point = super().point(x, loss, grads)
-        point.gradient.addcmul_(self.decay.diagonal, point.masked(x))
-        return point
+    def _gradient(self, x: Tensor, grads: list[Tensor | None]) -> tuple[Tensor, Tensor | None]:
+        gradient, mask = super()._gradient(x, grads)
+        return gradient.addcmul_(self.decay.diagonal, x if mask is None else x * mask), mask
 
     def closure_loss(self, point: Point) -> float:
         return self.sign * (point.loss - self.decay.at(point.x))

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import SupportsFloat
 
 import torch
 from torch import Tensor
 
-from nnopt.core.flat import norm
+from nnopt.core.flat import norm, norm_later
+from nnopt.core.host import later
 from nnopt.core.objective import BudgetSpent, Objective
 from nnopt.core.point import Point
 from nnopt.core.records import Record
@@ -51,7 +53,8 @@ class Ray:
         self._objective, self._limit, self._normal, self._move = objective, limit, normal, move
         self.start = start
         self.direction = start.masked(direction)
-        self.slope = self._slope_at(start)
+        length, slope = norm_later(self.direction), self._slope_of(start.gradient)
+        self._length, self.slope = float(length), float(slope)
 
     @classmethod
     def in_box(cls, objective: Objective, start: Point, direction: Tensor) -> "Ray":
@@ -68,7 +71,7 @@ class Ray:
         return Status.STALLED if math.isfinite(self.slope) else Status.SEARCH_FAILED
 
     def plain_step(self, step: float) -> Point | Status:
-        if not math.isfinite(norm(self.direction)):
+        if not math.isfinite(self._length):
             return Status.SEARCH_FAILED
         reached = self._objective.evaluate(self._move(self.start.x, min(step, self._limit) * self.direction))
         return reached if reached.finite else Status.SEARCH_FAILED
@@ -78,22 +81,25 @@ class Ray:
         half_digits, stalled = self._objective.eps**0.5, retreat.stalled_loss
         if stalled is None or self.start.loss < stalled - half_digits * abs(stalled):
             return math.inf
-        return half_digits * (norm(self.start.x) or 1.0) / norm(self.direction)
+        return half_digits * (norm(self.start.x) or 1.0) / self._length
 
     def search(self, rule: LineSearch, first_step: float, retreat: Retreat) -> Point | Status:
         """Search along a direction that descends. The first trial is shorter if ``retreat`` has a reason."""
         objective, start = self._objective, self.start
         first_step = min(first_step, self._longest_first_step(retreat))
         points: dict[float, Point] = {}
+        limits = torch.finfo(start.x.dtype)
+        harmless_move = limits.max * limits.eps / 4  # even the largest number absorbs it without overflowing
 
         def evaluate(step: float) -> tuple[float, float]:
             for old in points.keys() - {line.best.step}:  # keeps the memory at a few vectors
                 del points[old]
             x = self._move(start.x, self.direction if step == 1 else step * self.direction)
-            if not math.isfinite(norm(x)):
+            if not step * self._length < harmless_move and not math.isfinite(norm(x)):
                 return math.inf, math.nan
-            trial = points[step] = objective.evaluate(x)
-            return trial.loss, self._slope_at(trial)
+            slopes: list[SupportsFloat] = []
+            points[step] = objective.evaluate(x, lambda gradient: slopes.append(self._slope_of(gradient)))
+            return points[step].loss, float(slopes[-1])
 
         line = Line(
             evaluate,
@@ -112,18 +118,16 @@ class Ray:
         retreat.factor = 1.0
         if found is not None:
             return points[found.step]
-        length = norm(self.direction)
         rejections = [
-            Rejection(t.step * length, -t.step * self.slope, t.value - start.loss) for t in line.trials
+            Rejection(t.step * self._length, -t.step * self.slope, t.value - start.loss) for t in line.trials
         ]
         status = why_no_step(objective, start, rejections)
         if status is Status.STALLED:
             retreat.stalled_loss = start.loss
         return status
 
-    def _slope_at(self, point: Point) -> float:
-        gradient = point.gradient if self._normal is None else point.gradient - self._normal
-        return gradient.dot(self.direction).item()
+    def _slope_of(self, gradient: Tensor) -> SupportsFloat:
+        return later((gradient if self._normal is None else gradient - self._normal).dot(self.direction))
 
     def _resolution(self) -> float:
         """The least step that changes a weight."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from nnopt.core.devices import in_float64
 from nnopt.core.memory import DEFAULT_BUDGET, require_memory
 from nnopt.core.options import flag, integer, positive
 from nnopt.core.status import Status
@@ -99,16 +100,20 @@ class Fits:
     ) -> tuple[Tensor, dict[str, Tensor]]:
         """The covariances, and for each warning the fits to which it applies."""
         x, box, eps = self._x[fits], self._problem.box_of(fits), torch.finfo(self._x.dtype).eps
-        augmented = jacobians(x, fits).double()
-        square, was_finite = (
-            augmented[:, -1].square().sum(1),
+        augmented = in_float64(jacobians(x, fits))
+        was_finite, is_converged = (
             self._codes[fits] != STATUSES.index(Status.NON_FINITE),
+            self.converged[fits],
         )
+        x, loss, was_finite, is_converged, is_fixed, is_active = (
+            each.to(augmented.device)
+            for each in (x, self.loss[fits], was_finite, is_converged, *at_bounds(box, x))
+        )
+        square = augmented[:, -1].square().sum(1)
         signal = torch.linalg.vecdot(augmented[:, :-1].square().sum(2), x.double().square())
-        is_same = (square - 2 * self.loss[fits]).abs() <= math.sqrt(eps) * square + eps * signal
+        is_same = (square - 2 * loss).abs() <= math.sqrt(eps) * square + eps * signal
         is_sound = was_finite & is_same
         residuals = augmented.masked_fill_(~is_sound[:, None, None], 0).any(1).sum(1)
-        is_fixed, is_active = at_bounds(box, x)
 
         triangle = torch.linalg.qr(augmented[:, :-1].mT, mode="r").R
         rounding = rounding_of_triangle(eps, jacobians.residuals)
@@ -117,14 +122,14 @@ class Fits:
         if not is_absolute:
             inverse *= (square / (residuals - rank))[:, None, None]
         inverse, is_undetermined = with_infinities(inverse.to(x.dtype), is_undetermined, is_fixed)
-        return inverse.masked_fill_(~(is_sound & has_freedom)[:, None, None], math.nan), {
+        return inverse.masked_fill_(~(is_sound & has_freedom)[:, None, None], math.nan).to(fits.device), {
             "the data or the parameters have changed since the fit, so the covariance is NaN": was_finite
             & ~is_same,
             "no degree of freedom is left for s², so the covariance is NaN": is_sound & ~has_freedom,
             "the data do not determine some parameters, whose covariance is inf": (
                 is_sound & has_freedom & is_undetermined.any(1)
             ),
-            "no minimum was reached, so the error bars mean little": is_sound & ~self.converged[fits],
+            "no minimum was reached, so the error bars mean little": is_sound & ~is_converged,
             "a parameter is at its bound, where an error bar means little": is_sound & is_active.any(1),
         }
 

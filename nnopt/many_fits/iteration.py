@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from nnopt.core.box import Box
+from nnopt.core.devices import widest_float
 from nnopt.core.status import Status
 from nnopt.least_squares.step.scaling import MIXED_UNITS, by_columns, is_small_fit, spread_of_units
 from nnopt.many_fits.jacobians import Jacobians
@@ -94,7 +95,7 @@ def _widest_spread_of_network(problem: Problem) -> float:
 
 
 def _gram(augmented: Tensor) -> Tensor:
-    augmented = augmented if augmented.device.type == "mps" else augmented.double()
+    augmented = augmented.to(widest_float(augmented.device))
     return torch.bmm(augmented, augmented.mT)
 
 

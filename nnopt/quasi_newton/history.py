@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from nnopt.core.devices import float64_device, in_float64
 from nnopt.core.point import Point
 from nnopt.core.records import Record
 from nnopt.quasi_newton.pairs import curvature_pair
@@ -48,7 +49,6 @@ class CurvatureHistory(Record):
     """
 
     key = "pairs"
-    cpu_fields = frozenset({"inverse", "diagonal"})
 
     capacity: int = 0
     added: int = 0
@@ -102,12 +102,12 @@ class CurvatureHistory(Record):
         else:
             products = None
             overlaps, unit = self.s_times(pair.y), 1.0
-        inverse = self.inverse.numpy()  # numpy indexes far quicker
+        inverse = _indexable(self.inverse)
         inverse[slot] = inverse[:, slot] = 0
-        inverse[:, slot] = self.inverse.mv(overlaps).numpy() / (-pair.cosine * unit)
+        inverse[:, slot] = _indexable(self.inverse.mv(overlaps)) / (-pair.cosine * unit)
         inverse[slot, slot] = 1 / pair.cosine
         gamma = pair.s_norm / pair.y_norm * pair.cosine
-        self.diagonal.numpy()[slot] = gamma
+        _indexable(self.diagonal)[slot] = gamma
         self.added += 1
         return Addition(gamma, products)
 
@@ -117,8 +117,9 @@ class CurvatureHistory(Record):
     def _allocate(self, rows: int, like: Tensor) -> None:
         self.s.append(like.new_zeros(rows, len(like)))
         self.y.append(like.new_zeros(rows, len(like)))
-        self.inverse = F.pad(self.inverse, (0, rows, 0, rows))
-        self.diagonal = F.pad(self.diagonal, (0, rows))
+        device = float64_device(like.device)
+        self.inverse = F.pad(self.inverse.to(device), (0, rows, 0, rows))
+        self.diagonal = F.pad(self.diagonal.to(device), (0, rows))
 
     def s_times(self, vector: Tensor) -> Tensor:
         return _products(self.s, vector)
@@ -134,8 +135,13 @@ class CurvatureHistory(Record):
         return _minus_rows(r, self.s, rest @ self.inverse)
 
 
+def _indexable(tensor: Tensor) -> Any:
+    """On the CPU, numpy indexes far quicker."""
+    return tensor.numpy() if tensor.is_cpu else tensor
+
+
 def _products(blocks: list[Tensor], vector: Tensor) -> Tensor:
-    """The product of each row with the vector, in float64 on the CPU."""
+    """The product of each row with the vector, in float64."""
     products = []
     for block in blocks:
         if _is_large(block):
@@ -145,7 +151,7 @@ def _products(blocks: list[Tensor], vector: Tensor) -> Tensor:
         else:
             products.append(block.mv(vector))
     joined = products[0] if len(products) == 1 else torch.cat(products)
-    return joined.cpu().double()
+    return in_float64(joined)
 
 
 def _minus_rows(vector: Tensor, blocks: list[Tensor], coefficients: Tensor) -> Tensor:

@@ -42,7 +42,6 @@ class GradientProducts(Record):
     """
 
     key = "projection"
-    cpu_fields = frozenset({"products"})
 
     products: Tensor | None = None
     point: tuple[float, float] | None = None

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nnopt.core.flat import norm
+from nnopt.core.flat import is_safe_norm, norm_later
+from nnopt.core.host import later
 from nnopt.core.records import Record
 
 _CLEARLY_POSITIVE = 1e-6  # a cosine above this is no rounding in any dtype, which saves the exact test
@@ -32,12 +33,12 @@ class CurvaturePair(NamedTuple):
 
 def curvature_pair(s: Tensor, y: Tensor) -> CurvaturePair | None:
     """The pair, or None unless sᵀy is positive beyond rounding."""
-    s_norm, y_norm = norm(s), norm(y)
+    s_norm, y_norm, product = map(float, [norm_later(s), norm_later(y), later(s.dot(y))])
     limits = torch.finfo(s.dtype)
     if not (0 < y_norm < math.inf and 0 < s_norm < limits.max * limits.eps * y_norm):
         return None
     s, y = s / s_norm, y / y_norm
-    cosine = s.dot(y).item()
+    cosine = product / s_norm / y_norm if is_safe_norm(s_norm) and is_safe_norm(y_norm) else s.dot(y).item()
     if not (cosine > _CLEARLY_POSITIVE or cosine > limits.eps * s.abs().dot(y.abs()).item()):
         return None
     return CurvaturePair(s, y, s_norm, y_norm, cosine)

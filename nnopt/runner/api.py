@@ -1,6 +1,5 @@
 """The functions `train` and `compare`, which run optimizers on a problem."""
 
-from dataclasses import replace
 from typing import Any
 
 from nnopt.core.randomness import seeded
@@ -47,8 +46,8 @@ def _run(
 ) -> list[Result]:
     chosen = Settings.of(settings)
     given = {name for name, value in settings.items() if value is not None}
-    with joined(chosen.device) as device, seeded(chosen.seed, device):
-        placement = Command(problem, optimizers, replace(chosen, device=device), given).place()
+    with joined(chosen.device), seeded(chosen.seed, chosen.device):
+        placement = Command(problem, optimizers, chosen, given).place()
         plan, results = placement.plan, []
 
         def execute(run: Run) -> Result:

@@ -8,6 +8,7 @@ import torch
 from nnopt.core.options import checked, integer, nonnegative, optional, positive
 from nnopt.runner.data.blocks import ORDERS
 from nnopt.runner.errors import RunnerError, bad_values, choose
+from nnopt.runner.world import device_of_rank
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64, "bfloat16": torch.bfloat16}
 TASKS = REGRESSION, CLASSIFICATION = "regression", "classification"
@@ -80,10 +81,10 @@ class Settings:
         if self.dtype is not None:
             self.dtype = choose("dtype", str(self.dtype).removeprefix("torch."), DTYPES)
         try:
+            self.device = device_of_rank(str(self.device))  # first, or every rank would take memory on GPU 0
             torch.zeros(1, device=self.device).item()
         except Exception as error:  # each backend fails in its own way
             reason = str(error).splitlines()[0].split(". ")[0]
             raise RunnerError(
                 f"device {self.device!r} cannot be used ({reason}); try --device cpu"
             ) from error
-        self.device = str(self.device)

@@ -68,20 +68,35 @@ def is_first_rank() -> bool:
     return os.environ.get("RANK", "0") == "0" or os.environ.get("WORLD_SIZE", "1") == "1"
 
 
+def _is_in_job() -> bool:
+    return os.environ.get("WORLD_SIZE", "1") != "1" and "RANK" in os.environ
+
+
+def device_of_rank(device: str) -> str:
+    """Give each rank of a job the GPU with its local number, unless the caller has joined the job and chosen one."""
+    asked = torch.device(device)
+    if asked.type == "cpu" or not _is_in_job():
+        return device
+    module = torch.get_device_module(asked)
+    if dist.is_initialized() and (asked.index is not None or module.current_device()):
+        return device
+    sees_only_its_own = module.device_count() == 1
+    return f"{asked.type}:{0 if sees_only_its_own else os.environ.get('LOCAL_RANK', 0)}"
+
+
 @contextmanager
-def joined(device: str) -> Iterator[str]:
-    """Join the job, if there is one and the caller has not. Gives this rank's device."""
-    starts = os.environ.get("WORLD_SIZE", "1") != "1" and "RANK" in os.environ and not dist.is_initialized()
-    if starts and torch.device(device).type != "cpu":
-        device = f"{torch.device(device).type}:{os.environ.get('LOCAL_RANK', 0)}"
-        torch.get_device_module(torch.device(device)).set_device(device)
+def joined(device: str) -> Iterator[None]:
+    """Join the job with this rank's device, if there is a job and the caller has not."""
+    starts = _is_in_job() and not dist.is_initialized()
+    if _is_in_job() and (own := torch.device(device)).type != "cpu" and own.index is not None:
+        torch.get_device_module(own).set_device(own)
     if starts:
         importlib.import_module(
             "torch._dynamo"
         )  # optimizers import it, and it would keep a group that exists
         dist.init_process_group("gloo" if device == "cpu" else None)
     try:
-        yield device
+        yield
         if starts:
             dist.barrier()
     finally:

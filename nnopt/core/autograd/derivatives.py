@@ -26,9 +26,13 @@ WRONG_UNDER_VMAP = {"Cdist"}
 
 @contextmanager
 def open_graphs() -> Iterator[None]:
-    """Run compiled models eagerly and attention unfused, so that graphs can be read and differentiated twice."""
-    with torch.compiler.set_stance("force_eager"), sdpa_kernel(SDPBackend.MATH):
-        yield
+    """Turn off what hides a graph, or cannot be differentiated twice: compiling, fused attention, and cuDNN's RNNs."""
+    had_cudnn, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
+    try:
+        with torch.compiler.set_stance("force_eager"), sdpa_kernel(SDPBackend.MATH):
+            yield
+    finally:
+        torch.backends.cudnn.enabled = had_cudnn
 
 
 def refuse_reentrant(nodes: Iterable[Node]) -> None:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, SupportsFloat
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from nnopt.core.closure.held_gradients import HeldGradients, refuse_filled_gradi
 from nnopt.core.closure.inspection import ClosureCache, Inspection
 from nnopt.core.closure.passes import Passes
 from nnopt.core.flat import FlatView
+from nnopt.core.host import Lazy, later
 from nnopt.core.precision import Precision
 from nnopt.core.refusal import Refusal
 
@@ -52,7 +53,8 @@ class Caller:
         cache.look_up(closure)
         self._inspection = Inspection(flat.params, all_params) if cache.is_new else None
 
-    def loss(self, consume: Consume | None) -> float:
+    def loss(self, consume: Consume | None) -> SupportsFloat:
+        """Call the closure. On a GPU, its loss has not been read yet."""
         self._calls += 1
         passes = Passes(self._params, self._number)
         returned = self._run(passes, consume)
@@ -66,7 +68,7 @@ class Caller:
             self._closure_cache.pass_inspection()
         return loss
 
-    def _loss_of(self, passes: Passes, returned: Any, consume: Consume | None) -> float:
+    def _loss_of(self, passes: Passes, returned: Any, consume: Consume | None) -> SupportsFloat:
         """Return the sum of the losses that got ``backward()``, or else the closure's return value."""
         if passes.losses:
             return self._sum(passes.losses, returned)
@@ -80,8 +82,11 @@ class Caller:
             return self._sum(passes.others, returned)
         return self._take_returned(returned, consume)
 
-    def _sum(self, values: list[float | None], returned: Any) -> float:
-        return self._number(returned) if None in values else sum(filter(None, values), 0.0)
+    def _sum(self, values: list[SupportsFloat | None], returned: Any) -> SupportsFloat:
+        known = [value for value in values if value is not None]
+        if len(known) < len(values):
+            return self._number(returned)
+        return Lazy(lambda: sum(map(float, known), 0.0))
 
     def _run(self, passes: Passes, consume: Consume | None) -> Any:
         self._hooks_before = hooks_registered()
@@ -136,7 +141,7 @@ class Caller:
             return isinstance(returned, tuple | list)
         return returned.requires_grad and reaches(returned, set(map(id, self._params)))
 
-    def _take_returned(self, returned: Any, consume: Consume | None) -> float:
+    def _take_returned(self, returned: Any, consume: Consume | None) -> SupportsFloat:
         """Differentiate the return value of a closure that called no ``backward()``, and return it as a number."""
         loss = self._number(returned)
         if isinstance(returned, Tensor) and returned.requires_grad:
@@ -157,11 +162,11 @@ class Caller:
             with plain_tensors():
                 consume(loss)
 
-    def _number(self, loss: Any) -> float:
+    def _number(self, loss: Any) -> SupportsFloat:
         if isinstance(loss, Tensor) and loss.numel() == 1 and not loss.is_complex():
             if loss.is_floating_point():
                 self.eps = max(self.eps, torch.finfo(loss.dtype).eps)
-            return loss.item()
+            return later(loss)
         if isinstance(loss, Real):
             return float(loss)
         got = type(loss).__name__

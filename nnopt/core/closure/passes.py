@@ -1,11 +1,13 @@
 """The calls of ``backward()`` in one call of a closure. Those that reach ``.grad``, and stay there, are the loss."""
 
 from collections.abc import Callable, Sequence
+from typing import SupportsFloat
 
 from torch import Tensor
 
 from nnopt.core.autograd.backward import BackwardCall
 from nnopt.core.autograd.graph import leaves_below, reaches, version_of
+from nnopt.core.host import any_later
 from nnopt.core.refusal import Refusal
 
 
@@ -17,12 +19,12 @@ class Passes:
         others: the values of those that reach no parameter, as for another model or for an input's gradient.
     """
 
-    def __init__(self, params: Sequence[Tensor], number: Callable[[Tensor], float]) -> None:
+    def __init__(self, params: Sequence[Tensor], number: Callable[[Tensor], SupportsFloat]) -> None:
         self._params, self._number = params, number
-        self.losses: list[float | None] = []
-        self.others: list[float | None] = []
+        self.losses: list[SupportsFloat | None] = []
+        self.others: list[SupportsFloat | None] = []
         self.count = 0
-        self._had_gradient = False
+        self._had_gradient: SupportsFloat = False
 
     def run(self, call: BackwardCall, expects_more: bool) -> None:
         """Do the real pass. With ``expects_more``, it prepares to see ``.grad`` being zeroed before the next."""
@@ -36,7 +38,7 @@ class Passes:
         else:
             has_reached = before != self._gradient_versions()
         self._had_gradient = expects_more and self._has_gradient()
-        self._note(call, has_reached)
+        self._note(self._value(call), has_reached)
 
     def hold(self, call: BackwardCall, consume: Callable[[Tensor], None], expects_more: bool) -> None:
         """Hand the loss to ``consume`` in place of the pass, if it is for the parameters.
@@ -47,13 +49,16 @@ class Passes:
         is_ours = call.inputs is None or self._has_our_inputs(call, ids)
         if is_ours and loss is None:
             raise Refusal("this method needs backward() to be called on a loss with one element")
+        value = self._value(
+            call
+        )  # asked for first, so that it comes with the first read that ``consume`` makes
         if is_ours and loss is not None and loss.requires_grad:
             is_ours = not (expects_more or self.count) or reaches(loss, ids)
             if is_ours:
                 consume(loss)
         if not is_ours:
             call.run()
-        self._note(call, is_ours)
+        self._note(value, is_ours)
 
     def _has_our_inputs(self, call: BackwardCall, ids: set[int]) -> bool:
         inputs = call.inputs.values() if isinstance(call.inputs, dict) else call.inputs
@@ -69,11 +74,12 @@ class Passes:
             )
         return True
 
-    def _note(self, call: BackwardCall, is_ours: bool) -> None:
+    def _value(self, call: BackwardCall) -> SupportsFloat | None:
+        return None if call.loss is None else self._number(call.loss)
+
+    def _note(self, value: SupportsFloat | None, is_ours: bool) -> None:
         self.count += 1
-        (self.losses if is_ours else self.others).append(
-            None if call.loss is None else self._number(call.loss)
-        )
+        (self.losses if is_ours else self.others).append(value)
 
     def _gradient_versions(self) -> list[tuple[int, int] | None]:
         """Return the identity and version of each ``.grad``, which change whenever a pass adds to it."""
@@ -81,11 +87,11 @@ class Passes:
             None if (grad := param.grad) is None else (id(grad), version_of(grad)) for param in self._params
         ]
 
-    def _has_gradient(self) -> bool:
+    def _has_gradient(self) -> SupportsFloat:
         """Return whether any ``.grad`` is not zero. It starts from the last, which is usually a small bias."""
-        return any(param.grad is not None and param.grad.any() for param in reversed(self._params))
+        return any_later(param.grad.any() for param in reversed(self._params) if param.grad is not None)
 
     def _is_cleared(self) -> bool:
-        if self._had_gradient:
-            return not self._has_gradient()
+        if float(self._had_gradient):
+            return not float(self._has_gradient())
         return all(param.grad is None for param in self._params)

@@ -19,8 +19,16 @@ from nnopt.core.flat import from_pairs, real_pairs
 from nnopt.least_squares.jacobian.layers import under_views
 from nnopt.least_squares.loss.terms import Dependence
 
-MATRIX_INPUTS = {"Addmm": (1, 2), "Mm": (0, 1), "Mv": (0, 1), "Bmm": (0, 1), "Convolution": (0, 1)}
-_BIAS_INPUT = {"Addmm": 0, "Convolution": 2}
+MATRIX_INPUTS = {
+    "Addmm": (1, 2),
+    "Mm": (0, 1),
+    "Mv": (0, 1),
+    "Bmm": (0, 1),
+    "Convolution": (0, 1),
+    "Linear": (0, 1),
+    "LinearBackward": (1, 2),
+}
+_BIAS_INPUT = {"Addmm": 0, "Convolution": 2, "Linear": 2}
 _BROADCASTING = {"Add", "Sub", "Mul", "Div"}
 # If a computed weight has more than this times the elements of its parameters, the general path is quicker.
 _MOST_EXPANSION = 64

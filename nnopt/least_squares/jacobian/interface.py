@@ -55,7 +55,7 @@ class TermGraph:
         own = dependence.index(term.edge[0])
         self.penalised = None if own is None or graph.has_hooks(flat.params[own]) else own
         """The index of the parameter, if the term is the square of one. That needs no rows, unless a hook masks it."""
-        self.has_fused_rnn = "MkldnnRnnLayer" in kinds or "CudnnRnn" in kinds
+        self.has_fused_rnn = "MkldnnRnnLayer" in kinds
 
     @property
     def has_rows(self) -> bool:

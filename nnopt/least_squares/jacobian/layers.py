@@ -18,7 +18,14 @@ from nnopt.core.autograd.graph import (
     saved,
     shape_of,
 )
-from nnopt.core.flat import from_pairs, real_pairs
+from nnopt.least_squares.jacobian import fused
+from nnopt.least_squares.jacobian.broadcast import (
+    broadcast_use,
+    divisor_use,
+    gain_use,
+    layer_norm_use,
+    sum_use,
+)
 from nnopt.least_squares.jacobian.convolution import convolution_use
 from nnopt.least_squares.jacobian.grouped import grouped_use
 from nnopt.least_squares.jacobian.uses import Use
@@ -54,16 +61,21 @@ def uses_of(weight: Edge, consumers: Consumers, inner: Collection[Any], weight_n
                 continue
             if name in VIEWS:
                 stack.append(((consumer, 0), _is_transposed_after(consumer, edge, transposed)))
-            elif (
-                name in _RULES
-                and _only_first_output(consumer, consumers)
-                and (use := _RULES[name](consumer, position, transposed))
-                and use.rows
-            ):
+            elif (use := _use_in(consumer, position, transposed, consumers)) and use.rows:
                 uses.append(use)
             else:
                 raise UnknownUse(name)
     return uses
+
+
+def _use_in(node: Any, position: int, transposed: bool, consumers: Consumers) -> Use | None:
+    name = kind(node)
+    if name in fused.CELLS:
+        return fused.cell_bias_use(node, position, transposed, consumers)
+    # The second output of an RMSNorm is the inverse root, in which its gain has no part.
+    if name in _RULES and (name == "FusedRmsNorm" or _only_first_output(node, consumers)):
+        return _RULES[name](node, position, transposed)
+    return None
 
 
 def _only_first_output(node: Any, consumers: Consumers) -> bool:
@@ -112,59 +124,10 @@ def _is_transposed_after(view: Any, edge: Edge, transposed: bool) -> bool:
     raise UnknownUse(name)
 
 
-def _broadcast(node: Any, position: int, factor: Any) -> Use | None:
-    """A weight that is broadcast over the leading dimensions of Z, and perhaps others, and multiplied by a factor."""
-    weight = node.next_functions[position]
-    shape, own = shape_of((node, 0)), shape_of(weight)
-    while own[:1] == (1,):
-        own = own[1:]
-    row_shape = shape[len(shape) - len(own) :]
-    rows, size = math.prod(shape[: len(shape) - len(own)]), math.prod(own)
-    is_complex = dtype_of((node, 0)).is_complex
-    if not isinstance(factor, Tensor) and factor == 1 and shape == (rows, size) and not is_complex:
-        return Use((node, 0), rows)
-
-    def to_delta(delta: Tensor) -> Tensor:
-        if is_complex:
-            delta = from_pairs(delta) * (factor.conj() if isinstance(factor, Tensor) else factor.conjugate())
-            delta = delta if dtype_of(weight).is_complex else delta.real
-        else:
-            delta = delta * factor
-        by_row = delta.reshape(len(delta), rows, *row_shape).sum_to_size(len(delta), rows, *own)
-        return real_pairs(by_row).reshape(len(delta), rows, -1)
-
-    return Use((node, 0), rows, to_delta=to_delta)
-
-
-def _sum(node: Any, position: int, transposed: bool) -> Use | None:
-    factor = saved(node, "alpha", 1) * (-1 if kind(node) == "Sub" else 1) if position else 1
-    return None if transposed else _broadcast(node, position, factor)
-
-
-def _gain(node: Any, position: int, transposed: bool) -> Use | None:
-    return None if transposed else _broadcast(node, position, saved(node, "self" if position else "other"))
-
-
-def _divisor(node: Any, position: int, transposed: bool) -> Use | None:
-    if transposed or not position or saved(node, "rounding_mode") is not None:
-        return None
-    divisor = saved(node, "other")
-    return _broadcast(node, position, -saved(node, "self") / divisor / divisor)
-
-
-def _layer_norm(node: Any, position: int, transposed: bool) -> Use | None:
-    if transposed or not position:
-        return None
-    if position == 2:
-        return _broadcast(node, position, 1)
-    mean, inverse_deviation = saved(node, "result1"), saved(node, "result2")
-    return _broadcast(node, position, (saved(node, "input") - mean) * inverse_deviation)
-
-
 def _linear(node: Any, position: int, transposed: bool) -> Use | None:
     has_bias = kind(node) == "Addmm"
     if has_bias and position == 0:
-        return None if transposed else _broadcast(node, position, saved(node, "beta"))
+        return None if transposed else broadcast_use(node, position, saved(node, "beta"))
     if saved(node, "alpha", 1) != 1:
         return None
     on_right = position == 1 + has_bias
@@ -217,9 +180,12 @@ _RULES: dict[str, Callable[[Any, int, bool], Use | None]] = {
     "Mv": _matrix_times_vector,
     "Convolution": convolution_use,
     "Embedding": _embedding,
-    "NativeLayerNorm": _layer_norm,
-    "Add": _sum,
-    "Sub": _sum,
-    "Mul": _gain,
-    "Div": _divisor,
+    "NativeLayerNorm": layer_norm_use,
+    "Add": sum_use,
+    "Sub": sum_use,
+    "Mul": gain_use,
+    "Div": divisor_use,
+    "Linear": fused.linear_use,
+    "LinearBackward": fused.linear_backward_use,
+    "FusedRmsNorm": fused.rms_norm_use,
 }

@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from nnopt.core.autograd.graph import Edge, shape_of
+from nnopt.core.devices import add_at_
 from nnopt.least_squares.jacobian.blocks import TILE_ELEMENTS, Block, Origin, Part
 from nnopt.least_squares.jacobian.costs import Costs, elementwise_cost, pass_costs
 from nnopt.least_squares.jacobian.factors import WeightFactors, factors_of, parts_of
@@ -81,8 +82,11 @@ class LayerwiseJacobian(Jacobian):
         pass_of_column = torch.arange(layout.columns, device=flat.device) % passes
         signs = random_signs(scale.shape, generator).to(scale) * (layout.kept_samples / len(chosen)) ** 0.5
         general = [
-            piece.new_zeros(passes, *piece.shape[1:]).index_add_(
-                0, pass_of_column, piece * signs[chosen].T[..., None].to(piece)
+            add_at_(
+                piece.new_zeros(passes, *piece.shape[1:]),
+                0,
+                pass_of_column,
+                piece * signs[chosen].T[..., None].to(piece),
             )
             for piece in self.general_rows().pieces(scale, chosen, slice(None))
         ]

@@ -21,6 +21,7 @@ from torch.autograd.graph import GradientEdge
 
 from nnopt.core.autograd.derivatives import batch_width, batched
 from nnopt.core.autograd.graph import Edge, dtype_of, shape_of
+from nnopt.core.devices import add_at_
 from nnopt.least_squares.jacobian.blocks import Block, dense_block, origin_of_elements
 from nnopt.least_squares.jacobian.buckets import BucketSums, bucket_ranges
 from nnopt.least_squares.jacobian.costs import Costs, elementwise_cost, pass_costs
@@ -154,7 +155,7 @@ class _Branch:
                 tangents = F.pad(tangents, (columns.start, layout.columns - columns.stop))
             images = batched(lambda tangent: [self._head.matvec(tangent)], tangents.flatten(1))[0]
             signed = images[:, sums.elements].to(dense) * sums.signs
-            return dense.new_zeros(len(dense), sums.bucket_count).index_add_(1, sums.buckets, signed)
+            return add_at_(dense.new_zeros(len(dense), sums.bucket_count), 1, sums.buckets, signed)
 
         return _by_columns(push, factors, general, min(self._batch, _PUSHED_ELEMENTS // self._size))
 

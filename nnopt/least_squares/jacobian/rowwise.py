@@ -8,6 +8,7 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 from nnopt.core.autograd.graph import Consumers, Edge, children, dimensions, kind, saved, shape_of, traverse
+from nnopt.least_squares.jacobian.fused import CELLS
 from nnopt.least_squares.loss.terms import RESHAPES, SCALINGS, SHIFTS, TRANSPOSES, Dependence
 
 _ACTIVATIONS = {
@@ -25,14 +26,14 @@ _ACTIVATIONS = {
 _ELEMENTWISE = {
     *SCALINGS, *SHIFTS, *_ACTIVATIONS, *(f"{name}Backward" for name in _ACTIVATIONS), "Relu", "Sin", "Cos", "Sinh",
     "Cosh", "Atan", "Erf", "Exp", "Log", "Log1P", "Sqrt", "Rsqrt", "Reciprocal", "Abs", "Sign", "Sgn", "Pow", "Clamp",
-    "Where", "ToCopy", "NativeDropout", "Expand",
+    "Where", "ToCopy", "Expand",
 }  # fmt: skip
-_POOLS = {"AvgPool2D", "MaxPool2DWithIndices", "AdaptiveAvgPool2D"}
+_POOLS = {"AvgPool2D", "MaxPool2D", "MaxPool2DWithIndices", "AdaptiveAvgPool2D"}
 _ALONG_DIMENSIONS = {
     "Sum", "Mean", "Softmax", "LogSoftmax", "Select", "SelectBackward", "Slice", "SliceBackward", "Cat", "Stack",
     "Unbind", "Split", "SplitWithSizes",
 }  # fmt: skip
-_DATA_INPUT = {"Addmm": 1, "Mm": 0, "Mv": 0, "Convolution": 0}
+_DATA_INPUT = {"Addmm": 1, "Mm": 0, "Mv": 0, "Convolution": 0, "Linear": 0}
 
 Shape = tuple[int, ...]
 
@@ -94,6 +95,10 @@ def keeps_samples_apart(node: Any, name: str, position: int, source: Shape, resu
         return True
     if name in _ALONG_DIMENSIONS:
         return source[:1] == result[:1] and 0 not in dimensions(node, max(len(source), len(result)))
-    if name == "NativeLayerNorm":
+    if name in CELLS:
+        return source[:1] == result[:1] and len(source) == len(result)
+    if name == "Linear":
+        return position == 0 and len(result) > 1
+    if name in ("NativeLayerNorm", "FusedRmsNorm"):
         return position == 0 and len(saved(node, "normalized_shape")) < len(result)
     return name in RESHAPES or name in _POOLS or position == _DATA_INPUT.get(name)

@@ -141,11 +141,17 @@ def _likely_axes(graph: TermGraph) -> list[int]:
     axes = [axis for axis, size in enumerate(shape) if size > 1]
     if len(axes) < 2 or not READABLE:
         return []
-    rows = {shape_of((node, 0))[0] for node in graph.consumers if kind(node) in MATRIX_INPUTS}
+    rows = {_rows_of(node) for node in graph.consumers if kind(node) in MATRIX_INPUTS}
     matching = [axis for axis in axes if shape[axis] in rows]
     if not matching or (matching == [0] and len(rows) == 1):
         return []
     return matching + [axis for axis in axes if axis not in matching]
+
+
+def _rows_of(layer: Any) -> int:
+    """A linear layer that is one node has not flattened its leading dimensions."""
+    shape = shape_of((layer, 0))
+    return math.prod(shape[:-1]) if kind(layer).startswith("Linear") else shape[0]
 
 
 def _axes_in(uses: Uses) -> set[int]:

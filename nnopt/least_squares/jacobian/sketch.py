@@ -5,12 +5,14 @@ dimension (Clarkson and Woodruff, 2013). The terms are taken one at a time, and 
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, SupportsFloat
 
 import torch
 from torch import Tensor
 
+from nnopt.core.devices import add_at_
 from nnopt.core.flat import FlatView
+from nnopt.core.host import later
 from nnopt.core.memory import large_zeros
 from nnopt.least_squares.jacobian.blocks import Block, Origin
 from nnopt.least_squares.jacobian.buckets import BucketRange, BucketSums, bucket_ranges
@@ -34,7 +36,7 @@ class RowSketch:
         rows: SJ.
         residual: Sr.
         gradient: Jᵀr, which is exact.
-        residual_square: ‖r‖².
+        residual_squares: the parts of ‖r‖².
         count: the rows of J.
         pass_cost: roughly the work of a backward pass, in multiplications.
         mixing_cost: the work of summing rows that mix their samples.
@@ -46,11 +48,16 @@ class RowSketch:
         self.rows = large_zeros(buckets, flat.size, flat.dtype, flat.device)
         self.residual = self.rows.new_zeros(buckets)
         self.gradient = self.rows.new_zeros(flat.size)
-        self.residual_square = self.pass_cost = self.mixing_cost = self.general_passes = 0.0
+        self.residual_squares: list[SupportsFloat] = []
+        self.pass_cost = self.mixing_cost = self.general_passes = 0.0
         self.count = 0
         self._hashes: list[Hash] = []
         self._large_terms = 0
         self._free_below = buckets
+
+    @property
+    def residual_square(self) -> float:
+        return sum(map(float, self.residual_squares), 0.0)
 
     def add_block(self, block: Block) -> None:
         """Add rows that have been made in full, as for a dense solver."""
@@ -75,7 +82,7 @@ class RowSketch:
         total = torch.zeros_like(self.residual)
         for origins, buckets, signs in self._hashes:
             residual = torch.cat([origin.residual(term_gradients) for origin in origins]).to(total)
-            total.index_add_(0, buckets, residual * signs)
+            add_at_(total, 0, buckets, residual * signs)
         return total
 
     def assign(
@@ -97,9 +104,8 @@ class RowSketch:
         order = rows[self._permutation(len(rows))]
         if factors is not None:  # one layer's Δ is enough to rank the rows
             squares = sum(torch.linalg.vector_norm(each.delta.flatten(2), dim=2).square() for each in factors)
-            longest = torch.as_tensor(squares).flatten()[order].topk(size // 2).indices
-            is_rest = torch.ones_like(order, dtype=torch.bool).index_fill_(0, longest, False)
-            order = torch.cat([order[longest], order[is_rest]])
+            longest = torch.as_tensor(squares, device=rows.device).flatten()[order].topk(size // 2).indices
+            order = torch.cat([order[longest], _without(order, longest)])
             # Each large term puts its longest rows into other buckets than the last one did.
             order[:size] = order[:size].roll(int(self._large_terms * _GOLDEN_RATIO % 1 * size))
         self._large_terms += 1
@@ -119,8 +125,8 @@ class RowSketch:
 
     def add_residuals(self, where: Hash, residual: Tensor) -> None:
         self._hashes.append(where)
-        self.residual.index_add_(0, where.buckets, residual * where.signs)
-        self.residual_square += residual.dot(residual).item()
+        add_at_(self.residual, 0, where.buckets, residual * where.signs)
+        self.residual_squares.append(later(residual.dot(residual)))
         self.count += len(residual)
 
     def span(self, index: int) -> slice:
@@ -131,6 +137,13 @@ class RowSketch:
 
     def _permutation(self, count: int) -> Tensor:
         return torch.randperm(count, generator=self._generator, device="cpu").to(self._flat.device)
+
+
+def _without(items: Tensor, places: Tensor) -> Tensor:
+    """The items that are not at these places, in their order. A mask as an index would wait for a GPU."""
+    is_kept = torch.ones_like(items).index_fill_(0, places, 0)
+    ranks = is_kept.cumsum(0).mul_(is_kept)  # from 1, so the others all land in one spare element
+    return items.new_empty(len(items) - len(places) + 1).scatter_(0, ranks, items)[1:]
 
 
 def random_signs(shape: Sequence[int], generator: torch.Generator) -> Tensor:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsFloat
 
 import torch
 from torch import Tensor
@@ -20,15 +20,11 @@ from nnopt.least_squares.loss.terms import Loss
 
 @contextmanager
 def _unfused() -> Iterator[None]:
-    backends: list[Any] = [torch.backends.mkldnn, torch.backends.cudnn]
-    before = [backend.enabled for backend in backends]
+    was_enabled, torch.backends.mkldnn.enabled = torch.backends.mkldnn.enabled, False  # type: ignore[assignment]
     try:
-        for backend in backends:
-            backend.enabled = False
         yield
     finally:
-        for backend, was_enabled in zip(backends, before):
-            backend.enabled = was_enabled
+        torch.backends.mkldnn.enabled = was_enabled
 
 
 def _are_residuals(returned: Any) -> bool:
@@ -46,7 +42,7 @@ class KeptLoss(NamedTuple):
 class ResidualCaller(Caller):
     """Calls a closure that may return residuals r, for which the loss is ½Σr²."""
 
-    def _take_returned(self, returned: Any, consume: Consume | None) -> float:
+    def _take_returned(self, returned: Any, consume: Consume | None) -> SupportsFloat:
         if not _are_residuals(returned):
             return super()._take_returned(returned, consume)
         tensors = [returned] if isinstance(returned, Tensor) else returned
@@ -61,13 +57,13 @@ class ResidualCaller(Caller):
                 if self._calls == 1:
                     refuse_losses_as_residuals(tensor)
             residuals = [real_pairs(t) for t in tensors]
+            loss = half_sum_of_squares(residuals if consume is None else [r.detach() for r in residuals])
+            number = self._number(loss)
             if consume is None:
-                loss = half_sum_of_squares(residuals)
                 self._differentiate(loss, None)
             else:
-                loss = half_sum_of_squares([r.detach() for r in residuals])
                 consume(tuple(r for r in residuals if r.requires_grad))
-        return self._number(loss)
+        return number
 
 
 def half_sum_of_squares(residuals: Sequence[Tensor]) -> Tensor:
@@ -79,7 +75,7 @@ class ResidualObjective(Objective):
     """An objective that can keep the graph of a trial, from which the next iteration builds its model."""
 
     unfuses = False
-    """Whether to turn off the kernels that hide a recurrent layer's products. They also speed up convolutions."""
+    """Whether to turn off the CPU's kernels that hide a recurrent layer's products. They also speed up convolutions."""
     keeps_branches = False
     """Whether to note the values of branches, which a loss with such a kink needs."""
     chooses_decay = False
@@ -90,9 +86,9 @@ class ResidualObjective(Objective):
         self._kept = None  # a cycle of references would keep the graph alive
         super().__exit__(*exception)
 
-    def run(self, x: Tensor, consume: Callable[[Tensor], None] | None = None) -> tuple[Tensor, float]:
+    def _call(self, x: Tensor, consume: Consume | None) -> tuple[Tensor, SupportsFloat]:
         self._kept = None  # moving the parameters invalidates its graph
-        return super().run(x, consume)
+        return super()._call(x, consume)
 
     def differentiate(self, x: Tensor) -> Point:
         """The loss and its gradient, taken from the graph, so that the closure's clipping of ``.grad`` has no part."""
@@ -126,7 +122,7 @@ class ResidualObjective(Objective):
     def release(self) -> None:
         self._kept = None
 
-    def _local_loss(self, consume: Callable[[Tensor], None] | None) -> float:
+    def _local_loss(self, consume: Callable[[Tensor], None] | None) -> SupportsFloat:
         with (
             _unfused() if self.unfuses else nullcontext(),
             KeepingBranches() if self.keeps_branches else nullcontext(),

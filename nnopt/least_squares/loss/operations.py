@@ -3,14 +3,14 @@
 from typing import Any
 
 from nnopt.core.autograd.graph import Edge, kind
-from nnopt.least_squares.loss.terms import RESHAPES, SHIFTS, TRANSPOSES
+from nnopt.least_squares.loss.terms import DROPOUTS, RESHAPES, SHIFTS, TRANSPOSES
 
 _LINEAR = {
     *RESHAPES, *TRANSPOSES, *SHIFTS, "Neg", "Sum", "Mean", "Cumsum", "Trace", "ToCopy", "Expand", "Repeat", "Cat",
     "Stack", "Select", "Slice", "Index", "IndexSelect", "Gather", "Diagonal", "Unbind", "Split", "SplitWithSizes",
     "Where", "MaskedFill", "MaskedSelect", "Flip", "Roll", "NllLoss", "NllLoss2D", "Nansum", "CopySlices",
     "CopyBackwards", "Copy", "Fill", "Zero", "IndexPut", "IndexPutImpl", "IndexAdd", "IndexCopy", "Scatter",
-    "ScatterAdd", "MaskedScatter", "AsStrided", "ConstantPadNd", "Tril", "Triu", "Take",
+    "ScatterAdd", "MaskedScatter", "AsStrided", "ConstantPadNd", "Tril", "Triu", "Take", *DROPOUTS,
 }  # fmt: skip
 _PRODUCTS = {"Mul", "Div", "Dot", "Mv", "Mm", "Bmm"}
 
@@ -23,7 +23,18 @@ ELEMENTWISE = {
 }  # fmt: skip
 """The operations whose second derivative by one input is diagonal. That holds for the two losses under a mean too."""
 
-LAYERS = {"Addmm", "Mm", "Bmm", "Mv", "Addmv", "Convolution", "Embedding", "Softmax", "AccumulateGrad"}
+LAYERS = {
+    "Addmm",
+    "Linear",
+    "Mm",
+    "Bmm",
+    "Mv",
+    "Addmv",
+    "Convolution",
+    "Embedding",
+    "Softmax",
+    "AccumulateGrad",
+}
 """The operations whose results are a model's outputs or weights, in which a part of the loss may be linear."""
 
 

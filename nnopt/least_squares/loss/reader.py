@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 from torch import Tensor
 
 from nnopt.core.autograd.graph import Edge, kind
+from nnopt.core.host import guess
 from nnopt.core.refusal import Refusal
 from nnopt.least_squares.loss.terms import Dependence, Term
 
@@ -32,7 +33,7 @@ def refuse(what: str, refusal: type[UnreadableLoss] = UnreadableLoss) -> NoRetur
 
 def nonnegative(weight: Tensor, node: Any) -> Tensor:
     least = weight if weight.dim() == 0 else weight.min()
-    if least.item() < 0:
+    if guess(least < 0, usual=False):
         refuse(f"its term {kind(node)} has a negative weight")
     return weight
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from nnopt.core.autograd import graph
 from nnopt.core.autograd.graph import children, edge_of, kind, plain_tensors, saved, traverse
+from nnopt.core.host import speculate
 from nnopt.core.refusal import Refusal
 from nnopt.least_squares.loss import squares
 from nnopt.least_squares.loss.branches import lacks_value
@@ -39,6 +40,10 @@ def reading_mode(device: torch.device) -> Iterator[None]:
 
 def terms_of(loss: Loss, dependence: Dependence) -> list[Term]:
     """Split a loss, or residuals, into terms. Use it in `reading_mode`."""
+    return speculate(lambda: _terms_of(loss, dependence))
+
+
+def _terms_of(loss: Loss, dependence: Dependence) -> list[Term]:
     if not isinstance(loss, Tensor):
         residuals = [Term(edge_of(r), torch.ones_like(r), r.detach(), is_square=True, tensor=r) for r in loss]
         return _simplest(residuals, dependence, loss[0])

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from nnopt.core.devices import in_float64
 from nnopt.core.ranks import Ranks
 from nnopt.least_squares.loss.terms import Term
 
@@ -23,7 +24,7 @@ class Tally:
         self.origins.add(term.origin)
         if term.label_weights is None:
             self.residuals += int(term.scale.count_nonzero())
-            self.residual_square += term.residual.double().square().sum().item()
+            self.residual_square += in_float64(term.residual).square().sum().item()
         else:
             self.labels += int(term.label_weights.count_nonzero())
             self.label_weight += term.label_weights.sum().item()

@@ -13,7 +13,9 @@ from nnopt.least_squares.loss.chains import is_chain
 
 RESHAPES = {"View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze", "Clone", "Alias"}
 TRANSPOSES = {"T", "Transpose", "Permute"}
-SCALINGS = {"Mul", "Div", "Neg"}
+DROPOUTS = {"NativeDropout", "FusedDropout"}
+"""On a GPU, dropout is one node. On the CPU it is a product with its mask."""
+SCALINGS = {"Mul", "Div", "Neg", *DROPOUTS}
 SHIFTS = {"Add", "Sub", "Rsub"}
 NORMS = {"LinalgVectorNorm", "Norm", "Dist", "ForeachNorm"}
 ROOTS = {"Sqrt", "Abs", *NORMS}

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from nnopt.core.autograd.derivatives import refuse_reentrant
 from nnopt.core.autograd.graph import Edge, kind, node_number, pulled_back, traverse
+from nnopt.core.host import guess
 from nnopt.core.refusal import Refusal
 from nnopt.least_squares.loss import classification, elementwise, robust, squares
 from nnopt.least_squares.loss.branches import is_pinball, read_branches
@@ -187,7 +188,7 @@ class Walk:
                 if pulled[position] is not None:
                     self._send(child, pulled[position], None)
             return
-        if not weight.any():  # a term that is switched off need not be readable
+        if not guess(weight.any(), usual=True):  # a term that is switched off need not be readable
             return
         is_real = not weight.is_complex()
         if name == "Abs" and is_real and (weight < 0).any():  # there it is concave

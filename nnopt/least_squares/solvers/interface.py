@@ -13,12 +13,13 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol, SupportsFloat
 
 import torch
 from torch import Tensor
 
 from nnopt.core.flat import FlatView
+from nnopt.core.host import later
 from nnopt.core.method import Group
 from nnopt.core.ranks import Ranks
 from nnopt.core.records import Records
@@ -134,11 +135,21 @@ class Solver(ABC):
 
     @cached_property
     def trace(self) -> float:
-        return self.diagonal.sum().item()
+        """The trace of JᵀJ + W."""
+        return float(self._unread_trace)
 
-    def squared_length(self, step: Tensor, scaling: Shift) -> float:
+    @cached_property
+    def _unread_trace(self) -> SupportsFloat:
+        return later(self.diagonal.sum())
+
+    def ask_for_trace(self) -> None:
+        """Let the trace come with the next read from a GPU, if it costs next to nothing."""
+        if not self.gradient.is_cpu and self.order:
+            _ = self._unread_trace
+
+    def squared_length(self, step: Tensor, scaling: Shift) -> SupportsFloat:
         """sᵀDs."""
-        return step.dot(scaling * step).item()
+        return later(step.dot(scaling * step))
 
     @property
     def cheap_diagonal(self) -> Tensor | None:

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from nnopt.core.autograd.graph import has_hooks
 from nnopt.core.flat import FlatView
+from nnopt.core.host import later
 from nnopt.least_squares.jacobian.gram import tiles
 
 # This share of the mean eigenvalue is added to L and R, so no direction is damped less than a thirtieth of the usual.
@@ -96,17 +97,18 @@ def kronecker_basis(
 
     The diagonal W of a ``penalty`` must stay diagonal, and the weights with a bound must keep their coordinates.
     """
-    rotations, metric = [], rows.new_zeros(flat.size, dtype=dtype)
+    samples = []
     for param, start, size, shape in zip(flat.params, flat.offsets, flat.sizes, flat.shapes):
-        if not size:
+        if size:
+            span, outputs = slice(start, start + size), shape[0] if shape else 1
+            sample = thinned(rows[:, span], (outputs, size // outputs))
+            samples.append((param, span, sample, later(sample.to(dtype).square().mean())))
+
+    rotations, metric = [], rows.new_zeros(flat.size, dtype=dtype)
+    for param, span, sample, unread in samples:
+        if not 0 < (mean_square := float(unread)) < torch.inf:
             continue
-        span = slice(start, start + size)
-        outputs = shape[0] if shape else 1
-        sides = outputs, size // outputs
-        sample = thinned(rows[:, span], sides).to(dtype)
-        mean_square = sample.square().mean().item()
-        if not 0 < mean_square < torch.inf:
-            continue
+        sample, sides = sample.to(dtype), (sample.shape[1], sample.shape[2])
         may_rotate = penalty is None or bool(penalty[span].min() == penalty[span].max())
         may_rotate &= not has_hooks(param)  # the weights that a hook masks must stay put
         may_rotate &= is_bounded is None or not is_bounded[span].any()
@@ -115,8 +117,7 @@ def kronecker_basis(
         metric[span] = torch.outer(left_values, right_values).flatten().mul_(mean_square).sqrt_()
         if left is not None or right is not None:
             rotations.append(Rotation(span, sides, left, right))
-    largest = metric.max().item() or 1.0
-    return Basis(rotations, torch.where(metric > 0, metric / largest, 1))
+    return Basis(rotations, torch.where(metric > 0, metric / metric.max(), 1))
 
 
 def thinned(rows: Tensor, sides: tuple[int, int]) -> Tensor:

@@ -18,7 +18,7 @@ from nnopt.least_squares.solvers.plan import Request, Size
 from nnopt.least_squares.solvers.triangular import qr_triangle, square_root_of
 
 
-def triangle_with(triangle: Tensor | None, block: Block) -> Tensor:
+def _triangle_with(triangle: Tensor | None, block: Block) -> Tensor:
     """The triangle of a QR factorisation of [J | r], from that of the earlier rows and a block of new ones."""
     if triangle is None:
         triangle = block.residual.new_zeros(0, block.size + 1)
@@ -69,7 +69,7 @@ class QRAssembler(SummingAssembler):
         return cls.plan(request, size).by_qr
 
     def _summed(self, total: Tensor | None, block: Block) -> Tensor:
-        return triangle_with(total, block)
+        return _triangle_with(total, block)
 
     def _solver(self, total: Tensor, penalty: Penalty | None, rows: Rows) -> Solver:
         if self._ranks.count == 1:

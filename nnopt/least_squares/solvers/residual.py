@@ -10,11 +10,12 @@ for a multiple of the identity one kernel JJᵀ serves every λ.
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, SupportsFloat
 
 import torch
 from torch import Tensor
 
+from nnopt.core.host import later
 from nnopt.core.refusal import Refusal
 from nnopt.least_squares.jacobian.blocks import Block, stacked
 from nnopt.least_squares.jacobian.interface import Jacobian
@@ -61,7 +62,7 @@ class KernelInverse(NamedTuple):
 
     def effective_dimension(self, probes: Tensor) -> float:
         """Hutchinson's estimate of tr JᵀJ(JᵀJ + E)⁻¹, from columns of random signs."""
-        inverse_trace = (probes * self.solve(probes)).sum().item() / probes.shape[1]
+        inverse_trace = float(later((probes * self.solve(probes)).sum())) / probes.shape[1]
         return len(probes) - self.damping * inverse_trace
 
     def _step_in_row_space(self, residual: Tensor) -> Tensor:
@@ -107,7 +108,7 @@ class ResidualSolver(Solver):
     def inverse(self, diagonal: Shift) -> KernelInverse | None:
         """Factor the matrix for this E. Returns None if rounding made the matrix indefinite."""
         if isinstance(diagonal, Tensor):
-            damping, most = map(float, diagonal.aminmax())
+            damping, most = map(float, [*map(later, diagonal.aminmax())])
             weights = None if damping == most else damping / diagonal
         else:
             damping, weights = diagonal, None
@@ -137,10 +138,10 @@ class ResidualSolver(Solver):
         )
 
     @cached_property
-    def trace(self) -> float:
+    def _unread_trace(self) -> SupportsFloat:
         if self._penalty is not None or self._by_qr:
-            return self.diagonal.sum().item()
-        return self._plain_kernel.trace().item()
+            return later(self.diagonal.sum())
+        return later(self._plain_kernel.trace())
 
     def effective_parameters(self, shift: Shift) -> float | None:
         inverse = self.inverse(self._with_penalty(shift))

@@ -15,10 +15,12 @@ import math
 from bisect import bisect_left
 from collections.abc import Sequence
 from functools import cached_property
+from typing import SupportsFloat
 
 import torch
 from torch import Tensor
 
+from nnopt.core.host import later
 from nnopt.core.memory import large_zeros
 from nnopt.core.ranks import Ranks
 from nnopt.least_squares.jacobian.blocks import Block, Part
@@ -81,7 +83,7 @@ class SketchSolution(Solution):
         image = solver.image(addition)
         curvature = image.dot(solver.image(self.step) + image / 2)
         curvature += solver.penalty_product(addition, self.step + addition / 2)
-        return addition, -(solver.gradient.dot(addition) + curvature).item()
+        return addition, -float(later(solver.gradient.dot(addition) + curvature))
 
 
 class SketchSolver(Solver):
@@ -105,7 +107,7 @@ class SketchSolver(Solver):
         rows, dtype = sketch.rows, basis.metric.dtype
         super().__init__(sketch.gradient.to(dtype), penalty, len(rows))
         self._sketch, self._basis, self._ranks, self.sketching = sketch, basis, ranks, sketching
-        self._has_own_metric = bool(basis.rotations) or bool((basis.metric != 1).any())
+        self._has_own_metric = bool(basis.rotations) or later((basis.metric != 1).any())
         self.work = Work(rows.shape[1], sketch.pass_cost, sketch.general_passes, sketch.mixing_cost)
         self._probes = random_signs((len(rows), PROBES), generator).to(rows.device, dtype)
         self._root_metric = basis.metric.sqrt()
@@ -113,7 +115,7 @@ class SketchSolver(Solver):
         basis.rotate_rows(rows)
         self._squares = _column_squares_of(rows, dtype) / basis.metric
         self._kept = self._squares.topk(kept_columns(*rows.shape), sorted=False).indices.sort().values
-        self._left_out = self._squares.index_fill(0, self._kept, 0).sum().item()
+        self._left_out = self._squares.index_fill(0, self._kept, 0).sum()
         columns = _columns_of(rows, self._kept, dtype).div_(self._root_metric[self._kept])
         sketch.rows = rows[:, :0].clone()
         self._block = Block([Part(0, columns[None])], sketch.residual.to(dtype)[None], len(self._kept), [])
@@ -143,8 +145,8 @@ class SketchSolver(Solver):
         crowding = min(max(dimension, 0.0) / self.order * sharing, _MOST_CROWDING)
         from_gradient *= 1 - crowding  # the inverse of a sample covariance is too large by this factor
         removed = 0.0  # the share of ‖r‖² that the step removes
-        if self._sketch.residual_square:
-            removed = -gradient.dot(from_gradient).item() / self._sketch.residual_square
+        if residual_square := self._sketch.residual_square:
+            removed = -gradient.dot(from_gradient).item() / residual_square
             removed = min(max(removed, 0.0), 1.0)
         relative_error = crowding / (1 - crowding) * (1 - removed)
         return from_gradient.lerp(from_residuals, removed) / (1 + relative_error)
@@ -154,7 +156,7 @@ class SketchSolver(Solver):
         rounding = self.order**0.5 * torch.finfo(self.gradient.dtype).eps
         return self.factor(max(cutoff**2, rounding) * self.trace)
 
-    def squared_length(self, step: Tensor, scaling: Shift) -> float:
+    def squared_length(self, step: Tensor, scaling: Shift) -> SupportsFloat:
         return super().squared_length(self._scaled_step(step), scaling)
 
     def image(self, step: Tensor) -> Tensor:
@@ -189,7 +191,7 @@ class SketchSolver(Solver):
 
     @property
     def cheap_diagonal(self) -> Tensor | None:
-        return None if self._has_own_metric else self.diagonal
+        return None if float(self._has_own_metric) else self.diagonal
 
     def _column_squares(self) -> Tensor:
         return self._squares
@@ -262,7 +264,7 @@ class SketchAssembler(Assembler):
             sketch.gradient = ranks.mean(sketch.gradient)
             own = [sketch.count, sketch.residual_square, sketch.pass_cost, sketch.general_passes]
             count, square, cost, passes, mixing = ranks.totals([*own, sketch.mixing_cost])
-            sketch.count, sketch.residual_square = int(count), square / ranks.count
+            sketch.count, sketch.residual_squares = int(count), [square / ranks.count]
             sketch.pass_cost, sketch.general_passes = cost / ranks.count, passes / ranks.count
             sketch.mixing_cost = mixing / ranks.count
         if self._options.get("scaling") == "auto":

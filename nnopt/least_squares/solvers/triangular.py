@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from nnopt.core.host import guess
 from nnopt.least_squares.solvers.interface import Shift
 
 
@@ -12,7 +13,7 @@ def cholesky(upper: Tensor, shift: Shift) -> Tensor | None:
     lower = upper.clone().T
     lower.diagonal().add_(shift)
     _, failure = torch.linalg.cholesky_ex(lower, out=(lower, lower.new_empty((), dtype=torch.int32)))
-    return None if failure else lower.T
+    return None if guess(failure, usual=False) else lower.T
 
 
 def cholesky_solve(root: Tensor, right: Tensor) -> Tensor:

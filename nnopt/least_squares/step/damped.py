@@ -10,6 +10,7 @@ from collections.abc import Generator, Iterator
 import torch
 
 from nnopt.core.flat import norm
+from nnopt.core.host import Lazy, later, speculate
 from nnopt.core.point import Point
 from nnopt.core.records import Records
 from nnopt.core.status import Status
@@ -86,20 +87,26 @@ class DampedStrategy(StepStrategy):
 
     def _solve(self, damping: float) -> Proposal | None:
         """The proposal for this λ, or None if rounding has made the solve fail."""
-        point, solver, shift = self._point, self._solver, damping * self._scaling
+        point, shift = self._point, damping * self._scaling
         if point.box is not None:
             if (found := step_in_box(point.box, point, shift)) is None:
                 return None
             return self._proposal(found.solution, found.step, self._decrease(found.slope, found.curvature))
+        return speculate(lambda: self._solve_without_bounds(damping, shift))
 
+    def _solve_without_bounds(self, damping: float, shift: Shift) -> Proposal | None:
+        solver = self._solver
         if (solution := solver.factor(shift)) is None:
             return None
-        slope = solver.gradient.dot(solution.step).item()
-        if not -math.inf < slope <= 0:
-            return None
-        # The step's own equation gives its curvature sᵀJᵀJs without another product.
-        curvature = -(slope + damping * solver.squared_length(solution.step, self._scaling))
-        return self._proposal(solution, solution.step, self._decrease(slope, curvature))
+        slope = later(solver.gradient.dot(solution.step))
+        length = solver.squared_length(solution.step, self._scaling)
+
+        def decrease() -> float:
+            """The step's own equation gives its curvature sᵀJᵀJs without another product."""
+            return self._decrease(float(slope), -(float(slope) + damping * float(length)))
+
+        proposal = self._proposal(solution, solution.step, Lazy(decrease))
+        return proposal if -math.inf < float(slope) <= 0 else None
 
     def _decrease(self, slope: float, curvature: float) -> float:
         """The decrease that the model predicts along lr times a step s, from gᵀs and sᵀJᵀJs."""

@@ -85,8 +85,8 @@ def geodesic_acceleration(
         correction = proposal.solution.correction(Departure(best.step, term_gradients))
         if correction is None:
             break
-        longest_square = _LONGEST_CORRECTION**2 * model.solver.squared_length(straight, scaling)
-        if not 0 < model.solver.squared_length(correction, scaling) <= longest_square:
+        squares = [model.solver.squared_length(each, scaling) for each in (correction, straight)]
+        if not 0 < float(squares[0]) <= _LONGEST_CORRECTION**2 * float(squares[1]):
             break
         trial = _Trial(objective, point, straight + correction)
         if not trial.loss < best.loss:

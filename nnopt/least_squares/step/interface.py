@@ -7,11 +7,12 @@ extends that class, and is listed in `chooser`.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, SupportsFloat
 
 import torch
 from torch import Tensor
 
+from nnopt.core.host import later
 from nnopt.core.method import Group
 from nnopt.core.point import Point
 from nnopt.core.records import Records
@@ -81,15 +82,17 @@ class StepStrategy(ABC):
     def step_rejected(self, proposal: Proposal, trial: Point) -> None:  # noqa: B027
         """The next proposal must be a more careful one."""
 
-    def _proposal(self, solution: Solution, step: Tensor, predicted_decrease: float) -> Proposal:
+    def _proposal(self, solution: Solution, step: Tensor, predicted_decrease: SupportsFloat) -> Proposal:
         """The proposal of lr times the step, for which the model predicts this decrease."""
         point = self._point
         if point.box is None:
             x = point.x.add(point.masked(step.to(point.x.dtype)), alpha=self._lr)
         else:
             x = point.box.moved(point.x, self._lr * step.to(point.x.dtype))
-        is_rounding = predicted_decrease <= self._objective.eps * abs(point.loss) or torch.equal(x, point.x)
-        return Proposal(solution, step, x, predicted_decrease, not is_rounding)
+        is_still = torch.equal(x, point.x) if x.is_cpu else later((x == point.x).all())
+        decrease = float(predicted_decrease)
+        is_rounding = decrease <= self._objective.eps * abs(point.loss) or float(is_still)
+        return Proposal(solution, step, x, decrease, not is_rounding)
 
 
 class SearchingStrategy(StepStrategy):

@@ -6,6 +6,7 @@ Kaczmarz-inspired approach to accelerate the optimization of neural network wave
 """
 
 from dataclasses import dataclass
+from typing import SupportsFloat
 
 from torch import Tensor
 
@@ -39,7 +40,7 @@ class SketchedStrategy(DampedStrategy):
         if is_new_problem(records):
             records[Momentum].reset()
 
-    def _proposal(self, solution: Solution, step: Tensor, predicted_decrease: float) -> Proposal:
+    def _proposal(self, solution: Solution, step: Tensor, predicted_decrease: SupportsFloat) -> Proposal:
         assert isinstance(solution, SketchSolution)
         last_step = self._records[Momentum].last_step
         if last_step is not None and self._lr == 1 and self._point.box is None:
@@ -47,7 +48,7 @@ class SketchedStrategy(DampedStrategy):
             share = _SHARE / 2 ** len(self._search.rejections)
             addition, gain = solution.momentum(share * last_step.to(step))
             if gain > 0:
-                step, predicted_decrease = step + addition, predicted_decrease + gain
+                step, predicted_decrease = step + addition, float(predicted_decrease) + gain
         return super()._proposal(solution, step, predicted_decrease)
 
     def step_accepted(self, proposal: Proposal, trial: Point) -> None:

@@ -15,14 +15,14 @@ def epoch_blocks(size: int, batch_size: int, order: str, seed: int, epoch: int) 
     They depend only on the arguments, so all optimizers get the same.
     """
     if order == "cyclic" or batch_size >= size:
-        indices = torch.arange(size)
+        indices = torch.arange(size, device="cpu")
     else:
         mixed = int(np.random.SeedSequence([seed, epoch]).generate_state(1)[0])
         generator = torch.Generator().manual_seed(mixed)
         if order == "random":
-            indices = torch.randint(size, (size,), generator=generator)
+            indices = torch.randint(size, (size,), generator=generator, device="cpu")
         else:
-            indices = torch.randperm(size, generator=generator)
+            indices = torch.randperm(size, generator=generator, device="cpu")
     return blocks_of(indices, batch_size)
 
 
@@ -35,6 +35,6 @@ def blocks_of(indices: Tensor, block_size: int) -> list[Tensor]:
 
 def hold_out(size: int) -> tuple[Tensor, Tensor]:
     """Return the indices of four fifths of the samples, and of the other fifth. They do not depend on a run's seed."""
-    order = torch.randperm(size, generator=torch.Generator().manual_seed(0))
+    order = torch.randperm(size, generator=torch.Generator().manual_seed(0), device="cpu")
     held, kept = order.tensor_split([size // HELD_OUT_PARTS])
     return kept, held

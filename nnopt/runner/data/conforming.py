@@ -26,7 +26,7 @@ def conformed(split: Split, problem: Problem) -> Split:
 
     The model must be in evaluation mode.
     """
-    tried = torch.arange(min(split.size, _TRIED_SAMPLES))
+    tried = torch.arange(min(split.size, _TRIED_SAMPLES), device="cpu")
     split, outputs = _with_usable_inputs(split, tried, problem)
     if not isinstance(split[tried][-1], Tensor):
         return split

@@ -122,7 +122,7 @@ def _from_loader(name: str, loader: DataLoader[Any]) -> list[Tensor] | Samples:
             loader.sampler if loader.batch_size else (i for batch in loader.batch_sampler for i in batch)
         )
         if not isinstance(sampler, DistributedSampler):  # the runner shares out each batch itself
-            indices = torch.tensor(sorted(map(int, sampler)), dtype=torch.int64)
+            indices = torch.tensor(sorted(map(int, sampler)), dtype=torch.int64, device="cpu")
     if loader.collate_fn is not default_collate:
         return Samples(dataset, loader.collate_fn, indices)
     has_repeats = indices is not None and len(indices.unique()) < len(indices)

@@ -19,7 +19,7 @@ def refuse_harmful_rows(split: Split, problem: Problem, is_trained_on: bool) -> 
 
     The model must be in evaluation mode.
     """
-    chunks = torch.arange(split.size).split(problem.chunk_size)
+    chunks = torch.arange(split.size, device="cpu").split(problem.chunk_size)
     is_suspect = torch.cat([_has_non_finite(split[chunk], len(chunk)) for chunk in chunks])
     if not is_suspect.any():
         return
@@ -46,7 +46,7 @@ def refuse_harmful_points(points: Sequence[Tensor], problem: Problem) -> None:
 
 
 def _has_non_finite(batch: Sequence[Any], rows: int) -> Tensor:
-    found = torch.zeros(rows, dtype=torch.bool)
+    found = torch.zeros(rows, dtype=torch.bool, device="cpu")
     for part in batch:
         if isinstance(part, Tensor) and part.is_floating_point() and part.shape[:1] == (rows,) and rows:
             is_fine = part.is_sparse or part.sum().isfinite()  # far quicker than a look at each row

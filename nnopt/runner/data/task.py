@@ -130,7 +130,9 @@ class Task:
                 f"{needed_by} holds out a fifth of the training data, so it needs at least five samples"
             )
         # A sampler may have drawn a row several times, and all its copies go to one side.
-        rows, row_of_sample = self.train.rows(torch.arange(self.size)).unique(return_inverse=True)
+        rows, row_of_sample = self.train.rows(torch.arange(self.size, device="cpu")).unique(
+            return_inverse=True
+        )
         is_held = torch.isin(row_of_sample, hold_out(len(rows))[1])
         return self.train.subset((~is_held).nonzero()[:, 0]), self.train.subset(is_held.nonzero()[:, 0])
 
@@ -170,7 +172,7 @@ class Task:
         return epoch_blocks(self.size, batch_size, self.settings.order, self.settings.seed, epoch)
 
     def everything(self) -> Block:
-        return None if self.train is None else torch.arange(self.size)
+        return None if self.train is None else torch.arange(self.size, device="cpu")
 
     def losses(self, block: Block) -> Iterator[Tensor]:
         """Yield the loss of each of this rank's chunks of a block.
@@ -202,13 +204,17 @@ class Task:
                     scores |= {f"{name}/{tag}": value for name, value in self._score(split).items()}
             if self._error is not None:
                 scores.pop("accuracy/test", None)
-                scores["error/test"] = torch.as_tensor(self._error(self.model), dtype=torch.float64).item()
+                scores["error/test"] = torch.as_tensor(
+                    self._error(self.model), dtype=torch.float64, device="cpu"
+                ).item()
         return scores
 
     def _score(self, split: Split) -> dict[str, float]:
-        indices = torch.arange(split.size)
+        indices = torch.arange(split.size, device="cpu")
         if split.size > _LARGE_SPLIT:
-            indices = torch.randperm(split.size, generator=torch.Generator().manual_seed(0))[:_SAMPLE]
+            indices = torch.randperm(split.size, generator=torch.Generator().manual_seed(0), device="cpu")[
+                :_SAMPLE
+            ]
         sums: Counter[str] = Counter()
         for chunk in indices.split(self.problem.chunk_size):
             *inputs, targets = split[chunk]

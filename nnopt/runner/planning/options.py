@@ -146,7 +146,7 @@ def _kept_options(stage: Stage, task: Task, started: EarlierSetup) -> dict[str, 
 
     # What follows from the number of samples is worked out again, since a sweep's trials have fewer.
     if task.train is not None:
-        steps = len(blocks_of(torch.arange(samples), options["batch_size"]))
+        steps = len(blocks_of(torch.arange(samples, device="cpu"), options["batch_size"]))
         if options.get("cycle_length", 0) == _cycle_length(steps):
             del options["cycle_length"]
     if started.is_trial and options["batch_size"] == samples:

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import torch
+
 from nnopt.runner.errors import RunnerError, choose
 from nnopt.runner.problem import Problem
 from nnopt.runner.problems import images, physics, small, text
@@ -12,6 +14,9 @@ from nnopt.runner.problems.user import as_problem, load_from_file
 from nnopt.runner.settings import Settings
 
 Source = str | Path | Problem | Callable[[], Problem]
+
+# Under any default device, nnopt's own problems are made here, so that a seed gives the same weights and data.
+_ON_CPU = torch.device("cpu")
 
 PROBLEMS: dict[str, tuple[str, Callable[[Settings], Problem]]] = {
     "digits": ("1,797 handwritten digits of 8×8 pixels, from scikit-learn", small.digits),
@@ -45,14 +50,16 @@ def load_problem(source: Source, settings: Settings) -> tuple[str, Problem]:
             f"--model is only for {', '.join(images.DATA_SETS)}; this problem has its own model"
         )
     if isinstance(source, str) and source not in PROBLEMS and is_table(source, settings):
-        return Path(source).stem, table_problem(Path(source).expanduser(), settings)
+        with _ON_CPU:
+            return Path(source).stem, table_problem(Path(source).expanduser(), settings)
     if settings.target is not None or settings.task is not None or settings.ignore:
         raise RunnerError("--target, --task and --ignore are only for a table, as in data.csv --target price")
     if isinstance(source, str):
         if ".py" in source or ":" in source:
             return load_from_file(source)
         choose("problem", source, [*PROBLEMS, "file.py:function", "table.csv"])
-        return source, PROBLEMS[source][1](settings)
+        with _ON_CPU:
+            return source, PROBLEMS[source][1](settings)
     if callable(source):
         name = getattr(source, "__name__", "problem").replace("<lambda>", "problem")
         return name, as_problem(source(), name)

@@ -40,7 +40,10 @@ def predict(run: str | Path, rows: Any) -> Any:
         name = find_column(feature.name, list(table.frame.columns), "the run's input")
         values[feature.name] = _values(feature, table.frame[name], table.decimal_mark)
 
-    network, chunks = _trained(encoding, folder), torch.arange(len(table.frame)).split(_ROWS_AT_ONCE)
+    network, chunks = (
+        _trained(encoding, folder),
+        torch.arange(len(table.frame), device="cpu").split(_ROWS_AT_ONCE),
+    )
     with torch.no_grad():
         outputs = torch.cat([network(encoding.inputs(values, chunk.numpy()).double()) for chunk in chunks])
     if target.kind != CATEGORY:
