@@ -1,6 +1,7 @@
 import gc
 import os
 import types
+from pathlib import Path
 
 import nist_strd
 import pytest
@@ -21,17 +22,47 @@ settings.load_profile("quick")
 torch.set_num_threads(1)
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", HF_HUB_OFFLINE="1")
 
+_DEVICE_FOLDERS = ("contract", "devices")
+
 
 def pytest_addoption(parser):
     parser.addoption("--without-private-kernels", action="store_true", help="hide them from nnopt")
+    parser.addoption(
+        "--device",
+        default="cpu",
+        help=f"run the tests of {' and '.join(_DEVICE_FOLDERS)} on a torch device such as cuda, or on the stand-in",
+    )
 
 
 def pytest_configure(config):
+    config.device = _device(config.getoption("--device"))
     if config.getoption("--without-private-kernels"):
         from nnopt.first_order import kernels
 
         public = {name: value for name, value in vars(torch).items() if not name.startswith("_")}
         kernels.torch = types.SimpleNamespace(**public)
+
+
+def _device(name):
+    try:
+        if name == "stand-in":
+            from tests.devices.stand_in import DEVICE as name
+        torch.ones(1, device=name).item()
+    except Exception as error:  # each backend fails in its own way
+        raise pytest.UsageError(
+            f"cannot use the device {name} with torch {torch.__version__}: {error!r}"
+        ) from error
+    return torch.device(name)
+
+
+def pytest_ignore_collect(collection_path, config):
+    """The tests of devices need one. With one, only the folders that can use it are run."""
+    own = Path(__file__).parent
+    if own not in collection_path.parents:
+        return None
+    folder = collection_path.relative_to(own).parts[0]
+    is_needless = folder == "devices" if config.device.type == "cpu" else folder not in _DEVICE_FOLDERS
+    return is_needless or None
 
 
 def pytest_collection_finish():

@@ -108,13 +108,20 @@ every_method = over()
 first_order = over(lambda method: method.is_first_order)
 
 
+def default_device():
+    """Weights and data are drawn on the CPU and moved here, so that they are the same on every device."""
+    return torch.empty(0).device
+
+
 def network(dtype=torch.float64, seed=0):
     torch.manual_seed(seed)
-    return nn.Sequential(nn.Linear(3, 4), nn.Tanh(), nn.Linear(4, 2)).to(dtype)
+    model = nn.Sequential(nn.Linear(3, 4, device="cpu"), nn.Tanh(), nn.Linear(4, 2, device="cpu"))
+    return model.to(default_device(), dtype)
 
 
 def data(dtype=torch.float64, size=40):
-    x = torch.randn(size, 3, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
+    x = torch.randn(size, 3, generator=torch.Generator().manual_seed(1), dtype=torch.float64, device="cpu")
+    x = x.to(default_device())
     return x.to(dtype), torch.stack([x[:, 0].sin() * x[:, 1], x[:, 2].cos()], 1).to(dtype)
 
 

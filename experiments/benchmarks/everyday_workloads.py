@@ -94,7 +94,11 @@ class Block(nn.Module):
 def gpt() -> Workload:
     """A character-level GPT on Python source: three blocks, tied embeddings, dropout."""
     train, test = (
-        torch.frombuffer(bytearray(text), dtype=torch.uint8).clamp(max=127).long() for text in sources()
+        torch.frombuffer(bytearray(text), dtype=torch.uint8)
+        .to(torch.get_default_device())
+        .clamp(max=127)
+        .long()
+        for text in sources()
     )
     tokens, places = nn.Embedding(128, 64), nn.Embedding(64, 64)
     body = nn.Sequential(*(Block(64, 0.1) for _ in range(3)), nn.LayerNorm(64))

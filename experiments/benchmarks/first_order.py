@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
-from timing import interleaved, mlp, report
+from timing import flags_on_device, interleaved, mlp, report
 from torch import nn
 from torchvision.models import resnet18
 
@@ -38,6 +38,7 @@ def stepper(model: nn.Module, make: Callable[..., torch.optim.Optimizer]) -> Cal
 
 
 def main() -> None:
+    flags_on_device()
     makers = PEERS | {name: make for name, (make, _) in METHODS.items()}
     for size, build in MODELS.items():
         # One model for all, since where its tensors happen to lie in memory changes the time.

@@ -5,7 +5,6 @@ All methods get the closure that is written for torch's L-BFGS. Each run has a p
 
 import argparse
 import statistics
-import time
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -15,7 +14,7 @@ import network_problems
 import torch
 from matplotlib.figure import Figure
 from network_problems import PROBLEMS
-from timing import apart, duration, peak_megabytes
+from timing import apart, clock, duration, flags_on_device, peak_megabytes
 
 import nnopt
 from nnopt.runner import Problem
@@ -53,9 +52,9 @@ def stepper(problem: Problem, make: Callable[..., torch.optim.Optimizer]) -> Cal
         return loss
 
     def step() -> float:
-        start = time.perf_counter()
+        start = clock()
         optimizer.step(closure)
-        return time.perf_counter() - start
+        return clock() - start
 
     return step
 
@@ -149,7 +148,7 @@ def main() -> None:
         "--scale", action="store_true", help="more residuals and more weights, in place of the race"
     )
     parser.add_argument("--alone", action="store_true", help="LM without its peers, in place of the race")
-    flags = parser.parse_args()
+    flags = flags_on_device(parser)
     if flags.scale:
         scale(flags.seconds)
     elif flags.alone:

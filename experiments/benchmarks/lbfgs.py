@@ -1,7 +1,6 @@
 """L-BFGS beside torch's and SciPy's: evaluations to solve smooth problems, and the time of an iteration."""
 
 import statistics
-import time
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -9,7 +8,7 @@ import numpy as np
 import scipy.optimize
 import torch
 from smooth_problems import PROBLEMS
-from timing import report
+from timing import clock, flags_on_device, report
 from torch import Tensor
 
 import nnopt
@@ -56,17 +55,17 @@ def own_time(make: Callable[..., torch.optim.Optimizer], sizes: list[int]) -> Ca
     optimizer, inside = make(params), [0.0]
 
     def closure() -> Tensor:
-        start = time.perf_counter()
+        start = clock()
         optimizer.zero_grad()
         loss = sum((c * p * p).sum() for c, p in zip(curvatures, params))
         loss.backward()
-        inside[0] += time.perf_counter() - start
+        inside[0] += clock() - start
         return loss.detach()
 
     def measure() -> float:
-        inside[0], start = 0.0, time.perf_counter()
+        inside[0], start = 0.0, clock()
         optimizer.step(closure)
-        return (time.perf_counter() - start - inside[0]) / 20
+        return (clock() - start - inside[0]) / 20
 
     for _ in range(6):
         measure()
@@ -87,6 +86,7 @@ def main() -> None:
         *(f"{statistics.geometric_mean(c):7.1f}" for c in columns),
     )
 
+    flags_on_device()  # SciPy, above, needs the CPU
     torch.manual_seed(0)
     for sizes in ([64, 32, 1024, 32, 1024, 32, 32, 1], [784 * 256, 256, 256 * 128, 128, 1280, 10]):
         timers = own_time(nnopt.LBFGS, sizes), own_time(lambda p: torch.optim.LBFGS(p, **TORCH), sizes)

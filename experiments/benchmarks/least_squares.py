@@ -4,14 +4,13 @@ import copy
 import logging
 import math
 import statistics
-import time
 from collections.abc import Callable
 from functools import partial
 
 import torch
 import torch.nn.functional as F
 import torch_levenberg_marquardt as tlm
-from timing import interleaved, mlp, report
+from timing import clock, flags_on_device, interleaved, mlp, report
 from torch import Tensor, nn
 
 import nnopt
@@ -82,9 +81,9 @@ def seconds_until(step: Callable[[], object], is_done: Callable[[], object], lim
     while not is_done():
         if spent > limit:
             return math.inf
-        start = time.perf_counter()
+        start = clock()
         step()
-        spent += time.perf_counter() - start
+        spent += clock() - start
     return spent
 
 
@@ -121,6 +120,7 @@ def to_accuracy() -> None:
 
 
 def main() -> None:
+    flags_on_device()
     one_step()
     to_accuracy()
 

@@ -1,7 +1,6 @@
 """`fit_many` against a loop over SciPy's least_squares(method="lm") with NumPy residuals, on one thread."""
 
 import argparse
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.optimize
 import torch
-from timing import apart, duration, interleaved, peak_megabytes, report
+from timing import apart, duration, flags_on_device, interleaved, peak_megabytes, report, work_clock
 from torch import Tensor
 
 import nnopt
@@ -95,15 +94,15 @@ def with_nnopt(family: Family, **options: Any) -> Any:
 
 def with_scipy(family: Family, **options: Any) -> Tensor:
     """The loss of each fit."""
-    model, grid = family.model, family.grid.numpy()
+    model, grid = family.model, family.grid.numpy(force=True)
     fit = partial(scipy.optimize.least_squares, lambda p, y: model(np, p, grid) - y, method="lm", **options)
-    pairs = zip(family.start.numpy(), family.data.numpy())
+    pairs = zip(family.start.numpy(force=True), family.data.numpy(force=True))
     return family.start.new_tensor([fit(start, args=(y,)).cost for start, y in pairs])
 
 
 def timed(function: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.process_time()
-    return function(), time.process_time() - start
+    start = work_clock()
+    return function(), work_clock() - start
 
 
 def race(make: Callable[..., Family], ours: dict[str, int], peers: dict[str, int]) -> None:
@@ -134,7 +133,12 @@ def one_fit() -> None:
         p = t.new_tensor([1, 0.5, 0]).requires_grad_()
         nnopt.minimize(nnopt.LevenbergMarquardt([p]), lambda: p[0] * torch.exp(-p[1] * t) + p[2] - y)
 
-    peer = partial(scipy.optimize.curve_fit, lambda t, a, b, c: a * np.exp(-b * t) + c, t.numpy(), y.numpy())
+    peer = partial(
+        scipy.optimize.curve_fit,
+        lambda t, a, b, c: a * np.exp(-b * t) + c,
+        t.numpy(force=True),
+        y.numpy(force=True),
+    )
     times = interleaved({"ours": ours, "peer": lambda: peer([1, 0.5, 0])})
     report("One fit of three parameters, by minimize", times["ours"], "SciPy's curve_fit", times["peer"])
 
@@ -143,7 +147,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", action="store_true", help="up to a million fits, in place of the races")
     torch.set_num_threads(1)
-    if parser.parse_known_args()[0].scale:
+    if flags_on_device(parser).scale:
         for count in (100_000, 1_000_000):
             print(apart(scale, count), flush=True)
         return

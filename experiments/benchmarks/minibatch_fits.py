@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 import torch.nn.functional as F
 from least_squares import PEER, Stepper, ours, seconds_until, theirs
-from timing import mlp, report
+from timing import flags_on_device, mlp, report
 from torch import Tensor, nn
 
 SAMPLES, CHECKED_SAMPLES = 20_000, 4000
@@ -86,7 +86,7 @@ def seconds_to_fit(fit: Fit, make: Callable[[nn.Module], Stepper], seed: int) ->
     blocks = (
         block
         for _ in range(10**6)
-        for block in torch.randperm(SAMPLES, generator=order).split(fit.batch_size)
+        for block in torch.randperm(SAMPLES, generator=order, device="cpu").to(x.device).split(fit.batch_size)
     )
     batches, step = ((x[block], y[block]) for block in blocks), make(model)
 
@@ -100,7 +100,7 @@ def seconds_to_fit(fit: Fit, make: Callable[[nn.Module], Stepper], seed: int) ->
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
-    seeds = range(parser.parse_known_args()[0].seeds)
+    seeds = range(flags_on_device(parser).seeds)
     makers = {"ours": ours} | {solver: partial(theirs, solve_method=solver) for solver in PEER_SOLVERS}
     for make in makers.values():
         seconds_to_fit(FITS["sinc"]._replace(accuracy=0.5), make, 0)  # so that no run pays for imports

@@ -7,7 +7,6 @@ held-out losses. A peer has the rate that --tune found for it.
 import argparse
 import math
 import statistics
-import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,7 +16,7 @@ import torch
 from everyday_workloads import EVERYDAY
 from pytorch_optimizer import SOAP
 from schedulefree import AdamWScheduleFree
-from timing import best_rate
+from timing import best_rate, flags_on_device, work_clock
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.utils._pytree import tree_leaves
@@ -129,7 +128,7 @@ def train(build: Callable[[], Workload], make: Make, seconds: float, seed: int) 
 
     scores, steps, steps_with_pairs, spent = [], 0, 0, 0.0
     while len(scores) < SCORINGS:
-        began, done = time.process_time(), spent / seconds
+        began, done = work_clock(), spent / seconds
         cosine = (1 + math.cos(math.pi * max(0, done - WARM_UP) / (1 - WARM_UP))) / 2
         workload.model.zero_grad()
         workload.loss(*workload.batch()).backward()
@@ -139,7 +138,7 @@ def train(build: Callable[[], Workload], make: Make, seconds: float, seed: int) 
                     done / WARM_UP + 0.01, 1 if is_schedule_free else cosine
                 )
             optimizer.step()
-        steps, spent = steps + 1, spent + time.process_time() - began
+        steps, spent = steps + 1, spent + work_clock() - began
         steps_with_pairs += bool(getattr(first, "stats", {}).get("pairs"))
         if spent * SCORINGS >= seconds * (len(scores) + 1):
             scores.append(score(workload, first))
@@ -179,13 +178,14 @@ def race(build: Callable[[], Workload], rates: dict[str, float], seconds: float,
 def main() -> None:
     workloads = {build.__name__: build for build in (*EVERYDAY, *UNSEEN)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data-dir", required=True, help="the folder that holds the files of Fashion-MNIST")
     parser.add_argument("--workloads", nargs="*", choices=workloads, default=list(workloads))
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
     parser.add_argument("--seconds", type=float, default=8, help="for each run (default: 8)")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--tune", action="store_true", help="find each peer's rate anew")
-    flags = parser.parse_args()
+    flags = flags_on_device(parser)
+    if not flags.data_dir:
+        parser.error("give --data-dir")
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     for name in flags.workloads:

@@ -6,14 +6,13 @@ Each run has one thread and a process of its own.
 import argparse
 import math
 import statistics
-import time
 from collections.abc import Callable
 from functools import partial
 
 import torch
 from pytorch_optimizer import SOAP
 from structured_problems import PROBLEMS, Fit
-from timing import apart, best_rate, peak_megabytes
+from timing import apart, best_rate, flags_on_device, peak_megabytes, work_clock
 
 import nnopt
 
@@ -33,8 +32,8 @@ def train(
         loss.backward()
         return loss
 
-    start, in_time = time.process_time(), torch.empty(0)
-    while (share := (time.process_time() - start) / seconds) < 1:
+    start, in_time = work_clock(), torch.empty(0)
+    while (share := (work_clock() - start) / seconds) < 1:
         in_time = torch.nn.utils.parameters_to_vector(fit.model.parameters()).detach()
         if rate:
             optimizer.param_groups[0]["lr"] = rate * (1 + math.cos(math.pi * share)) / 2
@@ -91,7 +90,7 @@ def main() -> None:
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS))
     parser.add_argument("--seconds", type=float, default=20, help="for each run (default: 20)")
     parser.add_argument("--seeds", type=int, default=3)
-    flags = parser.parse_args()
+    flags = flags_on_device(parser)
     for name in flags.problems:
         for label in flags.methods:
             method = METHODS[label](name, flags.seconds)

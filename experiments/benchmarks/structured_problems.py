@@ -168,7 +168,7 @@ def kan() -> Fit:
 def weak_form() -> Fit:
     """Tested with 24 × 24 sines on 50 × 50 of Gauss's nodes: 3,441 weights, 876 residuals."""
     model = tanh_network(2, 40, 40, 40, 1)
-    nodes, weights = map(torch.from_numpy, np.polynomial.legendre.leggauss(50))
+    nodes, weights = map(torch.as_tensor, np.polynomial.legendre.leggauss(50))
     grid, waves = (
         torch.cartesian_prod(nodes, nodes),
         math.pi / 2 * torch.arange(1, 25, dtype=torch.float64)[:, None],

@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from itertools import pairwise
 from typing import Any
 
+import torch
 from torch import nn
 
 
@@ -20,6 +21,33 @@ def data_dir() -> str | None:
     return parser.parse_known_args()[0].data_dir
 
 
+def flags_on_device(parser: argparse.ArgumentParser | None = None) -> argparse.Namespace:
+    """Add ``--device`` to a script's flags, parse them, and make that device torch's default."""
+    parser = parser or argparse.ArgumentParser()
+    parser.add_argument("--device", type=torch.device, default="cpu", help="as cuda (default: cpu)")
+    parser.add_argument("--data-dir", help="the folder that holds the files of Fashion-MNIST")
+    flags = parser.parse_args()
+    _use(flags.device)
+    return flags
+
+
+def _use(device: torch.device) -> None:
+    if device.type != "cpu":  # a default device slows every operation a little, for nnopt and its peers alike
+        torch.set_default_device(device)
+
+
+def clock() -> float:
+    """The time, once the device has done all its work."""
+    if (device := torch.get_default_device()).type != "cpu":
+        torch.get_device_module(device).synchronize(device)
+    return time.perf_counter()
+
+
+def work_clock() -> float:
+    """For work on one thread. On the CPU, it leaves out the time that other processes take."""
+    return time.process_time() if torch.get_default_device().type == "cpu" else clock()
+
+
 def interleaved(
     work: Mapping[str, Callable[[], object]], seconds: float = 3.0, rounds: int = 5
 ) -> dict[str, float]:
@@ -27,17 +55,17 @@ def interleaved(
     repeats = {}
     for name, function in work.items():
         function()
-        start = time.perf_counter()
+        start = clock()
         function()
-        repeats[name] = max(1, round(0.005 / (time.perf_counter() - start)))
+        repeats[name] = max(1, round(0.005 / (clock() - start)))
     samples: dict[str, list[float]] = {name: [] for name in work}
-    deadline = time.perf_counter() + seconds
-    while time.perf_counter() < deadline or min(map(len, samples.values())) < rounds:
+    deadline = clock() + seconds
+    while clock() < deadline or min(map(len, samples.values())) < rounds:
         for name, function in work.items():
-            start = time.perf_counter()
+            start = clock()
             for _ in range(repeats[name]):
                 function()
-            samples[name].append((time.perf_counter() - start) / repeats[name])
+            samples[name].append((clock() - start) / repeats[name])
     return {name: statistics.median(times) for name, times in samples.items()}
 
 
@@ -51,8 +79,10 @@ def best_rate(loss_at: Callable[[float], float], rates: Sequence[float]) -> floa
 
 
 def apart(function: Callable[..., Any], *arguments: object) -> Any:
-    """Call it in a new process."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    """Call it in a new process, with the same default device."""
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), _use, [torch.get_default_device()]
+    ) as pool:
         return pool.submit(function, *arguments).result()
 
 

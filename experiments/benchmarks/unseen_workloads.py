@@ -39,7 +39,10 @@ def vision_transformer() -> Workload:
 @fixed
 def _lines() -> Tensor:
     lines = (
-        torch.frombuffer(bytearray(standard_library(), "ascii"), dtype=torch.uint8).long().unfold(0, 33, 33)
+        torch.frombuffer(bytearray(standard_library(), "ascii"), dtype=torch.uint8)
+        .to(torch.get_default_device())
+        .long()
+        .unfold(0, 33, 33)
     )
     return lines[torch.randperm(len(lines))]
 

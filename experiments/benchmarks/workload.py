@@ -26,7 +26,8 @@ class Workload(NamedTuple):
 
 @cache
 def fashion_mnist(is_train: bool) -> tuple[Tensor, Tensor]:
-    return load_images("FashionMNIST", is_train, data_dir())
+    images, labels = load_images("FashionMNIST", is_train, data_dir())
+    return images.to(torch.get_default_device()), labels.to(torch.get_default_device())
 
 
 def random_rows(count: int, *tensors: Tensor) -> list[Tensor]:

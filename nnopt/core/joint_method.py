@@ -47,7 +47,7 @@ class JointMethod(Method):
         """Numbers about the last step, for logging."""
         while self._unread_stats:
             name, value = self._unread_stats.popitem()
-            self._stats[name] = float(value)
+            self._stats[name] = value.item() if isinstance(value, Tensor) else float(value)
         return self._stats
 
     @stats.setter

@@ -10,7 +10,7 @@ Any other key beside these two belongs to a user's subclass, which knows the dic
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
 
@@ -84,6 +84,11 @@ class Records:
             if type(value) not in _PLAIN:
                 _move(fields, name, CPU if name in kind.cpu_fields else self._device)
         return kind.over(fields)
+
+
+def fields_in(state: State) -> Iterable[State]:
+    """Return the fields of each record in a state, without opening it."""
+    return state.get(_RECORDS_KEY, {}).values()
 
 
 def restored(saved: State, device: torch.device) -> State:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from nnopt.core.flat import FlatView, norm
+from nnopt.core.host import later
 from nnopt.core.joint_method import Closure, JointMethod
 from nnopt.core.libraries import (
     lightning_trainer,
@@ -26,6 +27,7 @@ from nnopt.core.status import Status
 from nnopt.core.warning import warn_user
 from nnopt.quasi_newton.stochastic.closures import LastMove, Snapshot
 from nnopt.quasi_newton.stochastic.lr_watch import PeakLR, planned_lr, warn_if_meant_for_adam
+from nnopt.quasi_newton.stochastic.scalars import Scalar, is_known, where
 from nnopt.quasi_newton.stochastic.secants import PairCounts
 from nnopt.quasi_newton.stochastic.shared import SharedState
 from nnopt.quasi_newton.stochastic.step_size import StepSizeController
@@ -78,7 +80,9 @@ class StochasticLBFGS(JointMethod):
     }
 
     _has_warned_of_lr = False
-    _skips: int
+    _is_finite: Scalar
+    """Whether the last gradient was."""
+    _skips: Scalar
     """The steps in a row whose gradients were not finite."""
 
     def __init__(
@@ -96,6 +100,15 @@ class StochasticLBFGS(JointMethod):
         super().__init__(params, options_of(locals()))
         self._has_warned_of_lr = warn_if_meant_for_adam(planned_lr(self.param_groups))
 
+    @property
+    def status(self) -> Status:
+        """How the last step ended. On a GPU, asking waits for that step."""
+        return Status.RUNNING if self._is_finite else Status.NON_FINITE
+
+    @status.setter
+    def status(self, status: Status) -> None:
+        self._is_finite = status != Status.NON_FINITE
+
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step, with the gradients in ``.grad`` or those of the closure. Returns the closure's loss."""
         if closure is None:
@@ -109,9 +122,9 @@ class StochasticLBFGS(JointMethod):
         with torch.enable_grad():
             loss = closure()
         self._step_from_grad()
-        self.stats["evaluations"] = 1
+        self._note_stats(evaluations=1)
         if isinstance(loss, float) or (isinstance(loss, Tensor) and loss.numel() == 1):
-            self.stats["loss"] = loss if isinstance(loss, float) else loss.item()
+            self._note_stats(loss=loss if isinstance(loss, float) else later(loss))
         return loss
 
     @torch.no_grad()
@@ -156,12 +169,12 @@ class StochasticLBFGS(JointMethod):
                 if ranks.count == 1
                 else _mean_gradients(self._flat_view(params), ranks)
             )
-            self._update(gradients, ClosureFeedback())
-        self._skips = self._skips + 1 if self.status is Status.NON_FINITE else 0
-        if self._skips == _SKIPS_BEFORE_WARNING:
+            self._update(gradients, None)
+            self._skips = where(self._is_finite, 0, self._skips + 1)
+        if is_known(self._is_finite) and int(self._skips) == _SKIPS_BEFORE_WARNING:
             warn_user(
-                f"StochasticLBFGS has skipped {self._skips} steps in a row, because their gradients were not finite; "
-                "look for NaN or infinity in the data and the loss"
+                f"StochasticLBFGS has skipped {_SKIPS_BEFORE_WARNING} steps in a row, because their gradients were "
+                "not finite; look for NaN or infinity in the data and the loss"
             )
 
     @torch.no_grad()
@@ -197,7 +210,7 @@ class StochasticLBFGS(JointMethod):
         self._count_iterations()
         return objective.loss_to_return(self.stats["loss"])
 
-    def _update(self, gradients: Mapping[Tensor, Tensor], feedback: ClosureFeedback) -> None:
+    def _update(self, gradients: Mapping[Tensor, Tensor], feedback: ClosureFeedback | None) -> None:
         self.status = Status.RUNNING
         self.stats.update(iterations=0, gradient_norm=0.0)
         if not gradients:
@@ -206,13 +219,12 @@ class StochasticLBFGS(JointMethod):
         if not self._has_warned_of_lr and shared.run[PeakLR].has_settled(self.param_groups):
             self._has_warned_of_lr = warn_if_meant_for_adam(shared.run[PeakLR].lr)
         gradient_norm = update(self.param_groups, gradients, self.state, shared, feedback)
-        if not math.isfinite(gradient_norm):
-            self.status = Status.NON_FINITE
+        self._is_finite = gradient_norm < math.inf
         counts, controller = shared.run[PairCounts], shared.run[StepSizeController]
-        self.stats.update(
-            iterations=int(0 < gradient_norm < math.inf),
+        self._note_stats(
+            iterations=where(self._is_finite & (gradient_norm > 0), 1, 0),
             gradient_norm=gradient_norm,
-            step_share=controller.share if controller.cost else 1.0,
+            step_share=where(controller.cost > 0, controller.share, 1.0),
             pairs=counts.kept,
             skipped_pairs=counts.skipped,
             trust=counts.trust,

@@ -6,18 +6,27 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from tests.methods import default_device
+
 F64 = torch.float64
 
 
 def constant(*shape):
-    return torch.randn(shape, dtype=F64)
+    return torch.randn(shape, dtype=F64, device="cpu").to(default_device())
 
 
 def network(draw, inputs, outputs):
     """It has enough weights that a look for structure pays."""
     width, activation = draw.randint(8, 10), draw.choice([nn.Tanh, nn.SiLU, nn.Softplus])
-    layers = nn.Linear(inputs, width), activation(), nn.Linear(width, 8), activation(), nn.Linear(8, outputs)
-    return nn.Sequential(*layers).double()
+    with torch.device("cpu"):
+        layers = (
+            nn.Linear(inputs, width),
+            activation(),
+            nn.Linear(width, 8),
+            activation(),
+            nn.Linear(8, outputs),
+        )
+    return nn.Sequential(*layers).to(default_device(), F64)
 
 
 def slope(function, x):
@@ -37,7 +46,7 @@ def with_constants(draw, modules, forward):
 def mixed(draw):
     samples = draw.randint(40, 45)
     net, x, matrix = network(draw, 2, 2), constant(samples, 2), constant(samples, samples) / 5
-    sparse, picks = (matrix * (matrix > 0.3)).to_sparse(), torch.randint(samples, (samples,))
+    picks = torch.randint(samples, (samples,), device="cpu").to(default_device())
     field = draw.choice([lambda: net(x), lambda: slope(net, x), lambda: net(x) * slope(net, x).sin()])
     mixings = [
         lambda u: matrix @ u,
@@ -47,7 +56,7 @@ def mixed(draw):
         lambda u: torch.fft.irfft(1j * torch.fft.rfft(u, dim=0), samples, dim=0),
         lambda u: F.conv1d(u.T[None], matrix[:4, :3].view(2, 2, 3), padding=1)[0].T,
         lambda u: u.index_add(0, picks, u.tanh()),
-        lambda u: u + sparse @ u,
+        lambda u: u + (matrix * (matrix > 0.3)).to_sparse() @ u,
         lambda u: torch.linalg.solve(matrix + 3 * torch.eye(samples), u),
     ]
     first, second = draw.choice(mixings), draw.choice([*mixings, torch.sin, torch.square])

@@ -93,6 +93,10 @@ def dtype_of(edge: Edge) -> torch.dtype:
     return edge[0]._input_metadata[edge[1]].dtype
 
 
+def device_of(edge: Edge) -> torch.device:
+    return edge[0]._input_metadata[edge[1]].device
+
+
 def outputs_of(node: Any) -> list[Edge]:
     return [(node, slot) for slot in range(len(node._input_metadata))]
 

@@ -23,11 +23,12 @@ def broadcast_use(node: Any, position: int, factor: Any) -> Use | None:
         return Use((node, 0), rows)
 
     def to_delta(delta: Tensor) -> Tensor:
+        own_factor = factor.to(delta.device).conj() if isinstance(factor, Tensor) else factor.conjugate()
         if is_complex:
-            delta = from_pairs(delta) * (factor.conj() if isinstance(factor, Tensor) else factor.conjugate())
+            delta = from_pairs(delta) * own_factor
             delta = delta if dtype_of(weight).is_complex else delta.real
         else:
-            delta = delta * factor
+            delta = delta * own_factor
         by_row = delta.reshape(len(delta), rows, *row_shape).sum_to_size(len(delta), rows, *own)
         return real_pairs(by_row).reshape(len(delta), rows, -1)
 

@@ -14,7 +14,16 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from nnopt.core.autograd.derivatives import batched
-from nnopt.core.autograd.graph import Edge, consumers_below, dtype_of, kind, saved, shape_of, traverse
+from nnopt.core.autograd.graph import (
+    Edge,
+    consumers_below,
+    device_of,
+    dtype_of,
+    kind,
+    saved,
+    shape_of,
+    traverse,
+)
 from nnopt.core.flat import from_pairs, real_pairs
 from nnopt.least_squares.jacobian.layers import under_views
 from nnopt.least_squares.loss.terms import Dependence
@@ -96,7 +105,7 @@ def pull_back(edges: Sequence[Edge], rows: Sequence[Tensor], params: Sequence[Te
     def backward(row: Tensor) -> list[Tensor]:
         pairs: list[tuple[Edge, Tensor]] = []
         for edge, piece in zip(edges, row.split(sizes)):
-            shape = shape_of(edge)
+            shape, piece = shape_of(edge), piece.to(device_of(edge))
             seed = from_pairs(piece.view(*shape, 2)) if dtype_of(edge).is_complex else piece.view(shape)
             pairs += (
                 _through_weight_norm(edge[0], seed)
@@ -106,7 +115,7 @@ def pull_back(edges: Sequence[Edge], rows: Sequence[Tensor], params: Sequence[Te
         outputs: list[Any] = [GradientEdge(*edge) for edge, _ in pairs]
         found = torch.autograd.grad(outputs, params, [seed for _, seed in pairs], True, allow_unused=True)
         return [
-            real_pairs(torch.zeros_like(param) if grad is None else grad).flatten().to(row.dtype)
+            real_pairs(torch.zeros_like(param) if grad is None else grad).flatten().to(row)
             for grad, param in zip(found, params)
         ]
 

@@ -5,6 +5,8 @@ The names of the saved tensors, and the order of the inputs, are those of torch'
 
 from typing import Any
 
+import torch
+
 from nnopt.core.autograd.graph import Consumers, Edge, kind, saved, shape_of
 from nnopt.least_squares.jacobian.broadcast import broadcast_use
 from nnopt.least_squares.jacobian.uses import Use
@@ -45,14 +47,26 @@ def rms_norm_use(node: Any, position: int, transposed: bool) -> Use | None:
     return broadcast_use(node, position, inputs * inverse_root)
 
 
-def cell_bias_use(node: Any, position: int, transposed: bool, consumers: Consumers) -> Use | None:
-    """A bias is added to its product, so it has the Δ of that input, provided that nothing else takes the product."""
+def cell_bias_uses(node: Any, position: int, transposed: bool, consumers: Consumers) -> list[Use]:
+    """A bias is added to its product, so it has the part of that product's Δ that comes from the cell.
+
+    In a loss that holds a derivative, the cell's backward pass adds the product up again. That part is taken off.
+    """
     if transposed or position < _FIRST_BIAS:
-        return None
+        return []
     own = position - _FIRST_BIAS
     # An LSTM adds its two products first, so either will do.
     for side in (own, 1 - own) if kind(node) == "ThnnFusedLstmCell" else (own,):
         product: Edge = node.next_functions[side]
-        if product[0] is not None and len(consumers[product[0]]) == 1:
-            return Use(product, shape_of(product)[0])
-    return None
+        if product[0] is None:
+            continue
+        shape, others = shape_of(product), [other for other, _ in consumers[product[0]] if other is not node]
+        if all(
+            kind(other) == "Add" and saved(other, "alpha") == 1 and shape_of((other, 0)) == shape
+            for other in others
+        ):
+            return [
+                Use(product, shape[0]),
+                *(Use((other, 0), shape[0], to_delta=torch.neg) for other in others),
+            ]
+    return []

@@ -38,7 +38,9 @@ class TermGraph:
     """One term, and the autograd graph between it and the parameters."""
 
     def __init__(self, term: Term, number: int, dependence: Dependence, flat: FlatView, loss: Loss) -> None:
-        self.term, self.flat, self.loss, self.dependence = term, flat, loss, dependence
+        self.flat, self.loss, self.dependence = flat, loss, dependence
+        self.term = term.to(flat.device)
+        """In a model on several devices, the Jacobian is made on that of the first parameter."""
         self.number = number
         """The term's place among those of all chunks."""
         self.consumers = graph.consumers_below(term.edge[0])

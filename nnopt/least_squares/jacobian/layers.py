@@ -42,8 +42,10 @@ class UnknownUse(Exception):
     """A weight is used by an operation that has no rule. The argument is that operation's name."""
 
 
-def uses_of(weight: Edge, consumers: Consumers, inner: Collection[Any], weight_nodes: set[Any]) -> list[Use]:
-    """Every use of a weight, apart from those in the ``inner`` nodes, which compute other weights.
+def uses_of(
+    weight: Edge, root: Edge, consumers: Consumers, inner: Collection[Any], weight_nodes: set[Any]
+) -> list[Use]:
+    """Every use of a weight below the root, apart from those in the ``inner`` nodes, which compute other weights.
 
     The nodes that hold it are added to ``weight_nodes``.
     """
@@ -61,28 +63,29 @@ def uses_of(weight: Edge, consumers: Consumers, inner: Collection[Any], weight_n
                 continue
             if name in VIEWS:
                 stack.append(((consumer, 0), _is_transposed_after(consumer, edge, transposed)))
-            elif (use := _use_in(consumer, position, transposed, consumers)) and use.rows:
-                uses.append(use)
+            elif (found := _uses_in(consumer, position, transposed, root, consumers)) and found[0].rows:
+                uses += found
             else:
                 raise UnknownUse(name)
     return uses
 
 
-def _use_in(node: Any, position: int, transposed: bool, consumers: Consumers) -> Use | None:
+def _uses_in(node: Any, position: int, transposed: bool, root: Edge, consumers: Consumers) -> list[Use]:
     name = kind(node)
     if name in fused.CELLS:
-        return fused.cell_bias_use(node, position, transposed, consumers)
+        return fused.cell_bias_uses(node, position, transposed, consumers)
     # The second output of an RMSNorm is the inverse root, in which its gain has no part.
-    if name in _RULES and (name == "FusedRmsNorm" or _only_first_output(node, consumers)):
-        return _RULES[name](node, position, transposed)
-    return None
+    if name in _RULES and (name == "FusedRmsNorm" or _only_first_output(node, root, consumers)):
+        use = _RULES[name](node, position, transposed)
+        return [] if use is None else [use]
+    return []
 
 
-def _only_first_output(node: Any, consumers: Consumers) -> bool:
+def _only_first_output(node: Any, root: Edge, consumers: Consumers) -> bool:
     """Whether the term depends on no other output of this node. The rules describe the first."""
-    if len(outputs_of(node)) == 1:
-        return True
-    return bool(consumers[node]) and all(each.next_functions[i][1] == 0 for each, i in consumers[node])
+    if node is root[0]:
+        return root[1] == 0
+    return len(outputs_of(node)) == 1 or all(each.next_functions[i][1] == 0 for each, i in consumers[node])
 
 
 def under_views(edge: Edge) -> Edge:

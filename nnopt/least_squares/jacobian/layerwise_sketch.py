@@ -48,10 +48,9 @@ def add_layerwise(sketch: RowSketch, jacobian: "LayerwiseJacobian", memory_budge
     buckets = buckets[pass_of_column].T
     if layout.general:
         _add_general(sketch, jacobian, buckets, signs, with_gradient=signed_residual is not None)
-    own_kept = kept.to(scale.device)
-    origin = Origin(jacobian.graph.number, scale, (own_kept, slice(None)))
-    where = Hash([origin], buckets[kept].T.flatten(), signs[own_kept].T.flatten().to(sketch.residual))
-    sketch.add_residuals(where, residual[own_kept].T.flatten().to(sketch.residual))
+    origin = Origin(jacobian.graph.number, scale, (kept, slice(None)))
+    where = Hash([origin], buckets[kept].T.flatten(), signs[kept].T.flatten().to(sketch.residual))
+    sketch.add_residuals(where, residual[kept].T.flatten().to(sketch.residual))
 
 
 def _add_layers(
@@ -81,11 +80,9 @@ def _add_general(
     sketch: RowSketch, jacobian: "LayerwiseJacobian", buckets: Tensor, signs: Tensor, with_gradient: bool
 ) -> None:
     general = jacobian.general_rows()
-    for chosen, pieces in general.bucket_sums(buckets.flatten().to(signs.device), signs.flatten()):
+    for chosen, pieces in general.bucket_sums(buckets.flatten(), signs.flatten()):
         for index, piece in zip(jacobian.layout.general, pieces):
-            add_at_(
-                sketch.rows[:, sketch.span(index)], 0, chosen.to(sketch.rows.device), piece.to(sketch.rows)
-            )
+            add_at_(sketch.rows[:, sketch.span(index)], 0, chosen, piece.to(sketch.rows))
     sketch.general_passes += general.passes
     if with_gradient:
         sketch.add_columns(sketch.gradient[None], dict(zip(jacobian.layout.general, general.gradients())))

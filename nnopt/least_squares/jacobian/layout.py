@@ -42,7 +42,7 @@ class Layout:
         self.sizes = list(flat.sizes)
         self.computed: dict[int, Edge] = {}
         self.obstacles: dict[int, str] = {}
-        self._consumers, self._dependence = term_graph.consumers, dependence
+        self._root, self._consumers, self._dependence = term.edge, term_graph.consumers, dependence
         self._weight_nodes: set[Any] = set()
         self._known: Uses = {}
 
@@ -72,7 +72,7 @@ class Layout:
 
     def _find_uses(self, index: int, edge: Edge, inner: set[Any]) -> None:
         try:
-            if uses := uses_of(edge, self._consumers, inner, self._weight_nodes):
+            if uses := uses_of(edge, self._root, self._consumers, inner, self._weight_nodes):
                 self._known[index] = uses
         except UnknownUse as unknown:
             self.obstacles[index] = f"the operation {unknown}"

@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from nnopt.core.autograd.derivatives import batch_width, batched
-from nnopt.core.autograd.graph import Edge, dtype_of, shape_of
+from nnopt.core.autograd.graph import Edge, device_of, dtype_of, shape_of
 from nnopt.core.devices import add_at_
 from nnopt.least_squares.jacobian.blocks import Block, dense_block, origin_of_elements
 from nnopt.least_squares.jacobian.buckets import BucketSums, bucket_ranges
@@ -67,7 +67,7 @@ class _CutVector:
     def join(self, tensors: Sequence[Any]) -> Tensor:
         if tensors[0] is None:
             return torch.zeros(self.size, dtype=self.dtype, device=self.device)
-        return tensors[0].reshape(-1)
+        return tensors[0].reshape(-1).to(self.device)
 
 
 class _Branch:
@@ -75,7 +75,9 @@ class _Branch:
 
     def __init__(self, graph: TermGraph, edge: Edge, head: Sequence[Any]) -> None:
         ones = graph.term.scale.new_ones(shape_of(edge), dtype=dtype_of(edge))
-        below = Term(edge, ones, torch.zeros_like(ones), leading=len(ones) if ones.dim() else 1)
+        below = Term(
+            edge, ones, torch.zeros_like(ones), leading=len(ones) if ones.dim() else 1, device=device_of(edge)
+        )
         self.inner = LayerwiseJacobian(
             TermGraph(below, graph.number, graph.dependence, graph.flat, graph.loss)
         )

@@ -18,6 +18,7 @@ def gradients_of(
     term: Term, seed: Tensor, inputs: Sequence[Any], create_graph: bool = False
 ) -> Sequence[Any]:
     output: Any = GradientEdge(*term.edge)
+    seed = seed if term.device is None else seed.to(term.device)
     return torch.autograd.grad([output], inputs, [seed], True, create_graph, allow_unused=True)
 
 
@@ -65,7 +66,7 @@ class Products:
 
     @staticmethod
     def _forward(rows: Tensor, image: Tensor, vector: Tensor) -> Tensor:
-        return torch.autograd.grad(image, rows, vector.to(image.dtype), retain_graph=True)[0]
+        return torch.autograd.grad(image, rows, vector.to(image.device, image.dtype), retain_graph=True)[0]
 
     @cached_property
     def _transpose(self) -> tuple[Tensor, Tensor] | None:

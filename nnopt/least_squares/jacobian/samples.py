@@ -49,7 +49,9 @@ def layer_gradients(term: Term, seeds: Tensor, uses: Uses) -> dict[Edge, Tensor]
     def backward(seed: Tensor) -> list[Tensor]:
         found = gradients_of(term, seed, inputs)
         return [
-            seed.new_zeros(shape_of(edge), dtype=dtype_of(edge)) if gradient is None else gradient
+            seed.new_zeros(shape_of(edge), dtype=dtype_of(edge))
+            if gradient is None
+            else gradient.to(seed.device)
             for gradient, edge in zip(found, edges)
         ]
 

@@ -50,6 +50,15 @@ class Term(NamedTuple):
     """For a cross-entropy, the weight of each label in the loss."""
     tensor: Tensor | None = None
     """z itself, where the graph has kept it. Only such terms can be joined."""
+    device: torch.device | None = None
+    """Where z lies, if the scale and the residual have been moved from there."""
+
+    def to(self, device: torch.device) -> "Term":
+        if self.scale.device == device:
+            return self
+        return self._replace(
+            scale=self.scale.to(device), residual=self.residual.to(device), device=self.scale.device
+        )
 
 
 class Dependence:
@@ -103,7 +112,7 @@ def peeled(term: Term, dependence: Dependence) -> Iterator[Term]:
     """
     stack = [term._replace(leading=len(term.scale) if term.scale.dim() else 1)]
     while stack:
-        edge, scale, residual, is_square, is_picked, leading, origin, labels, _ = term = stack.pop()
+        edge, scale, residual, is_square, is_picked, leading, origin, labels, *_ = term = stack.pop()
         name = kind(edge[0]) if graph.READABLE else ""
         if name in RESHAPES or _moves_rows(name, edge, scale):
             scales, residuals = pulled_back(edge, scale), pulled_back(edge, residual)

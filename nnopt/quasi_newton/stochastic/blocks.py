@@ -37,9 +37,9 @@ class ParameterBlock(NamedTuple):
 
 
 def open_block(
-    param: Tensor, gradient: Tensor, group: Group, initial_matrix: str, state: State
+    param: Tensor, gradient: Tensor, group: Group, initial_matrix: str, state: State, is_deferred: bool
 ) -> ParameterBlock:
-    """Return a parameter's block for this step.
+    """Return a parameter's block for this step, whose gradient has no norm yet.
 
     A new preconditioner joins the state only with `store`, so that a refused step leaves no trace.
     """
@@ -51,7 +51,7 @@ def open_block(
 
     made_for = [*weights.shape, initial_matrix if weights.dim() > 1 else "diagonal"]
     kind, fields = state.get(PRECONDITIONER_KEY, (None, {}))
-    if fields.get("steps") and fields["made_for"] == made_for:
+    if fields and fields["square"].numel() and fields["made_for"] == made_for:
         if (fields["square"].dtype, fields["square"].device) != (gradient.dtype, gradient.device):
             fields.update(_converted(fields, gradient))
         preconditioner = _KINDS[kind].over(fields)
@@ -59,7 +59,7 @@ def open_block(
         refuse_sharded([param])
         preconditioner = _choose(weights, gradient, initial_matrix)
         preconditioner.made_for = made_for
-    return ParameterBlock(param, group, weights, preconditioner, preconditioner.gather(gradient))
+    return ParameterBlock(param, group, weights, preconditioner, preconditioner.gather(gradient, is_deferred))
 
 
 def store(block: ParameterBlock, state: State) -> None:

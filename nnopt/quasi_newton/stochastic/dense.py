@@ -11,7 +11,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nnopt.core.flat import norm
 from nnopt.quasi_newton.stochastic.eigenbasis import Eigenbasis, blockwise
 from nnopt.quasi_newton.stochastic.preconditioner import (
     MOMENTUM,
@@ -21,6 +20,18 @@ from nnopt.quasi_newton.stochastic.preconditioner import (
     newest_weight,
     root_mean_square,
     unset,
+)
+from nnopt.quasi_newton.stochastic.scalars import (
+    Scalar,
+    add_product_,
+    is_known,
+    is_multiple,
+    maximum,
+    may_hold,
+    minimum,
+    reaches,
+    scalar_of,
+    where,
 )
 
 # The mean square keeps this share of its old value in a step.
@@ -58,30 +69,35 @@ class Diagonal(Preconditioner):
     mean: Tensor = field(default_factory=unset)
     square: Tensor = field(default_factory=unset)
     """Running means of the gradient and of its square, in the coordinates that `_rotate` gives."""
-    typical_square: float = 0.0
-    highest_square: float = 0.0
+    typical_square: Scalar = 0.0
+    highest_square: Scalar = 0.0
     """The mean of ``square``, and the highest that it has been."""
     first_rate: float = 0.0
     first_size: float = 0.0
     """The rate and the weights' root mean square at the first step."""
 
-    def gather(self, gradient: Tensor) -> Gradient:
-        values = gradient.to_dense() if gradient.is_sparse else gradient
-        return Gradient(values, norm(values.reshape(-1)))
+    def steps_without_refresh(self) -> float:
+        return min(super().steps_without_refresh(), _RATE_INTERVAL - 1 - self.steps % _RATE_INTERVAL)
+
+    def gather(self, gradient: Tensor, is_deferred: bool) -> Gradient:
+        return Gradient(gradient.to_dense() if gradient.is_sparse else gradient)
 
     def observe(self, weights: Tensor, gradient: Gradient) -> Slopes:
-        self.steps += 1
-        if self.steps == 1:
+        if not self.has_begun:
             self._allocate(gradient.values)
             self.first_rate, self.first_size = self.rate, root_mean_square(weights)
-        rotated = self._adapt_coordinates(gradient.values)
+        moves = gradient.norm > 0
+        self.steps = self.steps + moves
+        rotated = self._adapt_coordinates(gradient.values, moves)
 
-        weight = newest_weight(_SQUARE_MEMORY, self.steps)
-        self.square.mul_(1 - weight).addcmul_(rotated, rotated, value=weight)
-        self.typical_square += weight * (gradient.norm**2 / rotated.numel() - self.typical_square)
-        self.highest_square = max(self.highest_square, self.typical_square)
+        weight = newest_weight(_SQUARE_MEMORY, self.steps) * moves
+        add_product_(self.square.mul_(1 - weight), rotated, rotated, weight)
+        mean_square = gradient.norm**2 / rotated.numel()
+        self.typical_square = self.typical_square + weight * (mean_square - self.typical_square)
+        self.highest_square = maximum(self.highest_square, self.typical_square)
         slopes = self._slopes(rotated) if self.is_warming_up else Slopes()
-        self.mean.lerp_(rotated, 1 - MOMENTUM)
+        newest = where(moves, 1 - MOMENTUM, 0.0)
+        self.mean.lerp_(rotated, newest if is_known(newest) else newest.to(rotated.dtype))
         return slopes
 
     def adapt_rate(self, weights: Tensor, lr: float) -> None:
@@ -91,7 +107,7 @@ class Diagonal(Preconditioner):
         most the way that they have come, times the share of the gradient that is left. So it stays low in a classifier
         that fits its data, whose gradients agree for ever.
         """
-        if self.is_warming_up or self.steps % _RATE_INTERVAL:
+        if self.is_warming_up or not is_multiple(self.steps, _RATE_INTERVAL):
             return
         share_left = math.sqrt(self.typical_square / (self.highest_square or 1.0))
         most = min(
@@ -105,18 +121,23 @@ class Diagonal(Preconditioner):
 
     def _slopes(self, rotated: Tensor) -> Slopes:
         scaled = self._divided(rotated).reshape(-1)
-        return Slopes(*(self.rate * scaled.dot(each.reshape(-1)).item() for each in (self.mean, rotated)))
+        return Slopes(
+            *(
+                self.rate * scalar_of(scaled.dot(each.reshape(-1)), like=self.steps)
+                for each in (self.mean, rotated)
+            )
+        )
 
     def _divided(self, rotated: Tensor) -> Tensor:
-        floor = max(_DIAGONAL_FLOOR * math.sqrt(self.typical_square), torch.finfo(rotated.dtype).tiny ** 0.5)
+        floor = maximum(_DIAGONAL_FLOOR * self.typical_square**0.5, torch.finfo(rotated.dtype).tiny ** 0.5)
         divisor = self.square.sqrt().add_(floor)
         return torch.div(rotated, divisor, out=divisor)
 
     def direction(self, gradient: Gradient) -> Tensor:
         return self._rotate_back(self._divided(self.mean)).view(gradient.values.shape)
 
-    def move(self, weights: Tensor, gradient: Gradient, direction: Tensor, length: float) -> None:
-        weights.addcmul_(direction, gradient.values.sign().abs_(), value=-length)
+    def move(self, weights: Tensor, gradient: Gradient, direction: Tensor, length: Scalar) -> None:
+        add_product_(weights, direction, gradient.values.sign().abs_(), -length)
 
     def mean_gradient(self) -> Tensor:
         """Return the running mean m of the gradients, as a vector in the parameter's own coordinates."""
@@ -131,8 +152,8 @@ class Diagonal(Preconditioner):
     def _allocate(self, like: Tensor) -> None:
         self.mean, self.square = like.new_zeros(like.shape), like.new_zeros(like.shape)
 
-    def _adapt_coordinates(self, gradient: Tensor) -> Tensor:
-        """Learn from the gradient, and return it in the new coordinates."""
+    def _adapt_coordinates(self, gradient: Tensor, moves: Scalar) -> Tensor:
+        """Learn from the gradient if the parameter moves, and return it in the new coordinates."""
         return gradient
 
     def _rotate(self, tensor: Tensor) -> Tensor:
@@ -157,8 +178,11 @@ class Kronecker(Diagonal):
     next_refresh: int = 1
 
     @property
-    def _interval_multiplier(self) -> int:
-        return min(1 + self.steps // _INTERVAL_GROWTH_STEPS, _MOST_INTERVAL_MULTIPLIER)
+    def _interval_multiplier(self) -> Scalar:
+        return minimum(1 + self.steps // _INTERVAL_GROWTH_STEPS, _MOST_INTERVAL_MULTIPLIER)
+
+    def steps_without_refresh(self) -> float:
+        return min(super().steps_without_refresh(), self.next_refresh - 1 - self.steps)
 
     def _allocate(self, like: Tensor) -> None:
         rows = next(length for length in like.shape if length > 1)
@@ -167,11 +191,12 @@ class Kronecker(Diagonal):
         self.columns = vars(Eigenbasis.identity(columns, like))
         self.mean, self.square = like.new_zeros(columns, rows), like.new_zeros(columns, rows)
 
-    def _adapt_coordinates(self, gradient: Tensor) -> Tensor:
-        rotated, is_due = self._rotate(gradient), self.steps >= self.next_refresh
-        if is_due or self.steps % (_FACTOR_INTERVAL * self._interval_multiplier) == 0:
-            Eigenbasis(**self.rows).observe(rotated.T)
-            Eigenbasis(**self.columns).observe(rotated)
+    def _adapt_coordinates(self, gradient: Tensor, moves: Scalar) -> Tensor:
+        rotated, is_due = self._rotate(gradient), reaches(self.steps, self.next_refresh)
+        observes = is_due or (moves & (self.steps % (_FACTOR_INTERVAL * self._interval_multiplier) == 0))
+        if may_hold(observes):
+            Eigenbasis(**self.rows).observe(rotated.T, observes)
+            Eigenbasis(**self.columns).observe(rotated, observes)
         return self._refresh(rotated) if is_due else rotated
 
     def _refresh(self, rotated: Tensor) -> Tensor:

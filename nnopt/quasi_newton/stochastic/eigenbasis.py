@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from nnopt.quasi_newton.stochastic.scalars import Scalar, is_known
+
 # A block has at most this many rows. Larger blocks cost more time than they gain.
 _LARGEST_BLOCK = 64
 # A factor may hold this many numbers, even if its weight matrix has fewer.
@@ -36,10 +38,14 @@ class Eigenbasis:
         vectors = torch.eye(size, dtype=like.dtype, device=like.device).repeat(side // size, 1, 1)
         return cls(vectors, torch.zeros_like(vectors))
 
-    def observe(self, rotated: Tensor) -> None:
-        """Add a gradient, in these coordinates, to the running mean."""
+    def observe(self, rotated: Tensor, counts: Scalar) -> None:
+        """Add a gradient, in these coordinates, to the running mean, if it counts."""
         blocks = rotated.unflatten(0, self.factor.shape[:2])
-        self.factor.baddbmm_(blocks, blocks.mT, beta=_FACTOR_MEMORY)
+        if is_known(counts):
+            self.factor.baddbmm_(blocks, blocks.mT, beta=_FACTOR_MEMORY)
+        else:
+            updated = self.factor.baddbmm(blocks, blocks.mT, beta=_FACTOR_MEMORY)
+            torch.where(counts, updated, self.factor, out=self.factor)
 
     def refresh(self) -> Tensor:
         """Take the factor's eigenvectors. Returns the blocks that turn old coordinates into new ones."""

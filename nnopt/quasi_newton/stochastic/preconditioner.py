@@ -9,6 +9,7 @@ from torch import Tensor
 
 from nnopt.core.flat import norm
 from nnopt.core.records import Record
+from nnopt.quasi_newton.stochastic.scalars import Scalar, is_known, times, where, widened
 
 BASE_RATE = 0.015
 """How far a full step moves a weight of the usual size, if its gradient never changes."""
@@ -21,27 +22,33 @@ MOMENTUM = 0.8
 """The share of its old value that the running mean of the gradients keeps in a step."""
 
 
-class Gradient(NamedTuple):
+@dataclass
+class Gradient:
     """A parameter's gradient, as a real and dense tensor of at least float32."""
 
     values: Tensor
-    norm: float
+    norm: Scalar = 0.0
+    """Where it is 0, the parameter rests: its weights and its means stay as they are."""
     rows: Tensor | None = None
     """The rows of the parameter that the values are for, or None for all of it."""
     was_sparse: bool = False
 
-    def scaled(self, factor: float) -> "Gradient":
-        if factor == 1:
+    touched: Tensor | None = None
+    """Which of the rows are not zero, if they have not been picked out."""
+
+    def scaled(self, factor: Scalar) -> "Gradient":
+        if is_known(factor) and factor == 1:
             return self
-        return self._replace(values=self.values * factor, norm=self.norm * abs(factor))
+        length = where(factor != 0, self.norm * abs(factor), 0.0)
+        return Gradient(times(self.values, factor), length, self.rows, self.was_sparse, self.touched)
 
 
 class Slopes(NamedTuple):
     """How fast the batch's loss falls along two full steps, for its gradient g."""
 
-    along_last_step: float = 0.0
+    along_last_step: Scalar = 0.0
     """The slope gᵀH₀m, where m is from the earlier batches. Its noise has the mean zero."""
-    along_own_step: float = 0.0
+    along_own_step: Scalar = 0.0
     """The slope gᵀH₀g, which noise raises."""
 
 
@@ -54,14 +61,23 @@ class Preconditioner(Record):
 
     rate: float = BASE_RATE
     """The learning rate that AdamW would need for steps of this length."""
-    steps: int = 0
+    steps: Scalar = 0
     is_warming_up: bool = True
     """Whether the parameter has yet to take a step of full length."""
     made_for: list[int | str] = field(default_factory=list)
     """The shape and the options from which this kind was chosen."""
 
-    def gather(self, gradient: Tensor) -> Gradient:
-        """Return the part of ``.grad`` that the other methods need. It changes no state."""
+    @property
+    def has_begun(self) -> bool:
+        """Whether it has observed a gradient."""
+        return not is_known(self.steps) or self.steps > 0
+
+    def steps_without_refresh(self) -> float:
+        """Return how many of the next steps surely need none of its numbers on the host."""
+        return math.inf if self.has_begun else 0
+
+    def gather(self, gradient: Tensor, is_deferred: bool) -> Gradient:
+        """Return the part of ``.grad`` that the other methods need, without its norm. It changes no state."""
         raise NotImplementedError
 
     def observe(self, weights: Tensor, gradient: Gradient) -> Slopes:
@@ -75,11 +91,11 @@ class Preconditioner(Record):
         """Return H₀m/rate, in the shape of the gradient's values."""
         raise NotImplementedError
 
-    def move(self, weights: Tensor, gradient: Gradient, direction: Tensor, length: float) -> None:
+    def move(self, weights: Tensor, gradient: Gradient, direction: Tensor, length: Scalar) -> None:
         """Subtract length·direction from the weights, wherever the gradient is not exactly zero."""
         raise NotImplementedError
 
-    def decay(self, weights: Tensor, gradient: Gradient, share: float) -> None:
+    def decay(self, weights: Tensor, gradient: Gradient, share: Scalar) -> None:
         """Shrink the weights by this share. It comes before `move`, as in AdamW."""
         weights.mul_(1 - share)
 
@@ -102,6 +118,6 @@ def matrix_rate(weights: Tensor) -> float:
     return BASE_RATE * math.sqrt(size / _USUAL_WEIGHT)
 
 
-def newest_weight(memory: float, steps: int) -> float:
+def newest_weight(memory: float, steps: Scalar) -> Scalar:
     """Return the weight of the last term in a running mean that is corrected for its start at zero."""
-    return (1 - memory) / (1 - memory**steps)
+    return (1 - memory) / (1 - memory ** widened(steps))

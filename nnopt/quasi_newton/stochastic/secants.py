@@ -14,11 +14,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from nnopt.core.flat import norm
 from nnopt.core.records import Record, Records
 from nnopt.quasi_newton.history import CurvatureHistory
 from nnopt.quasi_newton.stochastic.blocks import ParameterBlock
 from nnopt.quasi_newton.stochastic.dense import Diagonal
+from nnopt.quasi_newton.stochastic.scalars import Scalar, is_known, minimum, norms_of, reaches, times, where
 from nnopt.quasi_newton.stochastic.step_size import adapted_step_factor
 
 PAIR_INTERVAL = 5
@@ -45,12 +45,16 @@ class PairCounts(Record):
 
     key = "pair_counts"
 
-    steps: int = 0
+    steps: Scalar = 0
     resting_until: int = 0
+    """The step at which means are taken again, or 0 while they are."""
     kept: int = 0
     skipped: int = 0
     trust: float = _FIRST_TRUST
     """The longest step that the pairs may ask for."""
+
+    def steps_without_refresh(self) -> float:
+        return self.resting_until - 1 - self.steps if self.resting_until else math.inf
 
 
 @dataclass
@@ -59,7 +63,7 @@ class Windows(Record):
 
     key = "windows"
 
-    steps: int = 0
+    steps: Scalar = 0
     x_sum: Tensor | None = None
     gradient_sum: Tensor | None = None
     """The sums of the weights and of the gradients over the current window."""
@@ -88,24 +92,36 @@ class SecantPairs:
     """
 
     def __init__(
-        self, blocks: Sequence[ParameterBlock], records: Records, counts: PairCounts, capacity: int
+        self,
+        blocks: Sequence[ParameterBlock],
+        moves: Scalar,
+        records: Records,
+        counts: PairCounts,
+        capacity: int,
     ) -> None:
-        self._blocks, self._counts = blocks, counts
+        """``moves`` says whether any of the blocks does."""
+        self._blocks, self._moves, self._counts = blocks, moves, counts
         self._initial = [
             block.preconditioner for block in blocks if isinstance(block.preconditioner, Diagonal)
         ]
         self._windows, self._history = records[Windows], records[CurvatureHistory].with_capacity(capacity)
 
-    def observe(self, interval: int, is_noise_free: bool) -> None:
-        """Add this step's weights and gradients to the window. A full window makes a pair."""
-        windows = self._windows
+    def observe_and_correct(self, interval: int, is_noise_free: bool) -> dict[Tensor, Tensor]:
+        """Learn from this step, and return the direction of each parameter, if the pairs affect them."""
+        self._observe(interval, is_noise_free)
+        return dict(zip((block.param for block in self._blocks), self._directions() or ()))
+
+    def _observe(self, interval: int, is_noise_free: bool) -> None:
+        """Add this step's weights and gradients to the window, if any weight moves. A full window makes a pair."""
+        windows, moves = self._windows, self._moves
         x = self._joined([block.weights for block in self._blocks])
+        x = x if is_known(moves) else x.mul_(moves)
         gradient = self._joined([block.gradient.values for block in self._blocks])
         if windows.x_sum is not None and windows.gradient_sum is not None:
             x, gradient = x.add_(windows.x_sum), gradient.add_(windows.gradient_sum)
         windows.x_sum, windows.gradient_sum = x, gradient
-        windows.steps += 1
-        if windows.steps < interval:
+        windows.steps = windows.steps + moves
+        if not reaches(windows.steps, interval):
             return
 
         last_x, last_gradient = windows.x, windows.gradient
@@ -117,6 +133,9 @@ class SecantPairs:
                 s.dot(gradient + last_gradient).item() > 0
             )  # the trapezoid rule for the change of loss
             self._learn(s, gradient - last_gradient, has_risen, is_noise_free)
+
+    def steps_without_refresh(self, interval: int) -> int:
+        return interval - 1 - self._windows.steps
 
     def _learn(self, s: Tensor, y: Tensor, has_risen: bool, is_noise_free: bool) -> None:
         windows, counts = self._windows, self._counts
@@ -142,21 +161,25 @@ class SecantPairs:
             counts.resting_until = counts.steps + counts.steps // 2
             windows.reset()
 
-    def directions(self) -> list[Tensor] | None:
+    def _directions(self) -> list[Tensor] | None:
         """Return Hm for each block, divided by its rate, or None if the pairs change nothing."""
         gamma, self._counts.kept = self._windows.gamma, len(self._history)
         if not len(self._history) and gamma == 1:
             return None
         mean = self._joined([initial.mean_gradient() for initial in self._initial])
         step = self._history.matvec(mean, lambda vector: self._times_initial(vector).mul_(gamma))
-        length = norm(step)
-        if not math.isfinite(length):
+        (length,) = norms_of([step], are_read=is_known(self._counts.steps))
+        if is_known(length) and not math.isfinite(length):
             self._history.clear()
             return None
         full_length = math.hypot(*(initial.rate * initial.mean.numel() ** 0.5 for initial in self._initial))
-        cut = min(1.0, self._counts.trust * full_length / (length or 1.0))
+        cut = minimum(1.0, self._counts.trust * full_length / where(length > 0, length, 1.0))
+        cut = where(length < math.inf, cut, 0.0)
         parts = zip(self._split(step), self._blocks)
-        return [part.view(block.weights.shape).mul_(cut / block.preconditioner.rate) for part, block in parts]
+        return [
+            times(part, cut / block.preconditioner.rate, out=part).view(block.weights.shape)
+            for part, block in parts
+        ]
 
     def _times_initial(self, vector: Tensor) -> Tensor:
         return self._joined(

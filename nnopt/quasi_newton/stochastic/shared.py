@@ -1,11 +1,11 @@
 """What stochastic L-BFGS remembers about all its parameters together."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from torch import Tensor
 
 from nnopt.core.method import State
-from nnopt.core.records import Records, layout_of
+from nnopt.core.records import Records, fields_in, layout_of
 
 SHARED_KEY = "shared"
 """The key of a tuple of one dict, in one parameter's state. Distributed checkpoints take a tuple whole."""
@@ -33,6 +33,11 @@ class SharedState:
         is_covered = set(covered)
         layout = [param.nbytes if param in is_covered else 0 for param in self._params]
         return Records(self._stored.setdefault("pairs", {}), layout, covered[0].device)
+
+    def all_fields(self) -> Iterator[State]:
+        """Yield the fields of each record that a step's numbers go into."""
+        for part in ("run", "pairs"):
+            yield from fields_in(self._stored.get(part, {}))
 
     def take_inherited_mean(self) -> dict[Tensor, Tensor]:
         """Remove and return each parameter's running mean gradient, which a state from before format 4 holds."""

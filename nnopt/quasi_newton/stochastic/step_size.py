@@ -6,12 +6,21 @@ kept in proportion to the gain. A new network gains at once, and soon takes full
 gains little, so its steps stay short.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from nnopt.core.records import Record
 from nnopt.quasi_newton.stochastic.preconditioner import MOMENTUM, Slopes
+from nnopt.quasi_newton.stochastic.scalars import (
+    Scalar,
+    assign_if,
+    is_known,
+    maximum,
+    may_hold,
+    minimum,
+    reaches,
+    where,
+)
 
 FIRST_SHARE = 1e-3
 """The share of a full step at which the warm-up starts. It is about the stepsize for fine-tuning pretrained models."""
@@ -45,40 +54,41 @@ class StepSizeController(Record):
 
     key = "step_size"
 
-    share: float = FIRST_SHARE
+    share: Scalar = FIRST_SHARE
     """The share of a full step that is taken."""
     first_share: float = FIRST_SHARE
-    cost: float = 0.0
+    cost: Scalar = 0.0
     """The running mean of gᵀH₀g."""
-    gain: float = 0.0
-    gain_variance: float = 0.0
+    gain: Scalar = 0.0
+    gain_variance: Scalar = 0.0
     """The sum of the steps' gains, and its variance.
 
     Each gain counts in units of the cost at that time, so the scale of the loss may change.
     """
-    sure_gain: float = 0.0
+    sure_gain: Scalar = 0.0
     """The highest that the gain has been, less its standard error."""
-    last_length: float = 0.0
-    highest_lr: float = 0.0
+    last_length: Scalar = 0.0
+    highest_lr: Scalar = 0.0
 
     def update(self, slopes: Sequence[tuple[float, Slopes]]) -> None:
         """Update the gain, the cost and the share from each parameter's ``lr`` and slopes."""
         lr = max(abs(own_lr) for own_lr, _ in slopes)
         cost = sum(own_lr / lr * each.along_own_step for own_lr, each in slopes)
-        if not cost > 0:
+        counts = (cost > 0) & (self.share < 1)
+        if not may_hold(counts):
             return
-        self.cost += (1 - MOMENTUM) * (cost - self.cost) if self.cost else cost
+        mean_cost = where(self.cost > 0, self.cost + (1 - MOMENTUM) * (cost - self.cost), cost)
 
         slope = sum(own_lr / lr * each.along_last_step for own_lr, each in slopes)
-        gained = self.last_length * slope / self.cost
-        self.gain += gained
-        self.gain_variance += gained**2
-        self.sure_gain = max(self.sure_gain, self.gain - math.sqrt(self.gain_variance))
+        gained = self.last_length * slope / mean_cost
+        gain, variance = self.gain + gained, self.gain_variance + gained**2
+        sure_gain = maximum(self.sure_gain, gain - variance**0.5)
 
         # With the highest lr, and not the current one, this does not undo a falling schedule.
-        self.highest_lr = max(self.highest_lr, lr)
-        self.share = min(1.0, self.first_share + _COST_PER_GAIN * self.sure_gain / self.highest_lr)
-        self.last_length = lr * self.share
+        highest_lr = maximum(self.highest_lr, lr)
+        share = minimum(1.0, self.first_share + _COST_PER_GAIN * sure_gain / highest_lr)
+        assign_if(counts, self, cost=mean_cost, gain=gain, gain_variance=variance, sure_gain=sure_gain)
+        assign_if(counts, self, highest_lr=highest_lr, share=share, last_length=lr * share)
 
 
 @dataclass
@@ -87,24 +97,28 @@ class GradientScale(Record):
 
     key = "gradient_scale"
 
-    unit: float = 1.0
-    usual_norm: float = 0.0
-    steps: int = 0
-    resting_steps: int = 0
+    unit: Scalar = 1.0
+    usual_norm: Scalar = 0.0
+    steps: Scalar = 0
+    resting_steps: Scalar = 0
     """The steps in a row whose gradients had vanished."""
 
-    def factor(self, norm: float) -> float:
+    def factor(self, norm: Scalar) -> Scalar:
         """Return the factor by which a gradient of this norm is multiplied. It is 0 for one that counts as zero."""
-        if not self.usual_norm:
+        if not may_hold(norm > 0):
+            return 0.0
+        if is_known(norm) and not self.usual_norm:
             self.usual_norm, self.unit = norm, min(1.0, norm / _SAFE_NORMS[0])
-        if norm < _VANISHED_GRADIENT * self.usual_norm:
-            self.resting_steps += 1
-            if self.resting_steps <= _PATIENCE * self.steps:
-                return 0.0
+        self.resting_steps = self.resting_steps + ((norm > 0) & (norm < _VANISHED_GRADIENT * self.usual_norm))
+        if reaches(self.resting_steps, _PATIENCE * self.steps + 1):
             self.usual_norm, self.unit = norm, self.unit * norm / self.usual_norm  # the loss has a new scale
-        self.steps, self.resting_steps = self.steps + 1, 0
 
-        allowed = min(norm, _OUTLYING_GRADIENT * self.usual_norm)
-        self.usual_norm += (1 - MOMENTUM) * (allowed - self.usual_norm)
-        self.unit = max(self.unit, allowed / _SAFE_NORMS[1], _LEAST_UNIT)
-        return allowed / norm / self.unit
+        counts = (norm > 0) & (norm >= _VANISHED_GRADIENT * self.usual_norm)
+        allowed = minimum(norm, _OUTLYING_GRADIENT * self.usual_norm)
+        usual_norm = self.usual_norm + (1 - MOMENTUM) * (allowed - self.usual_norm)
+        unit = maximum(self.unit, maximum(allowed / _SAFE_NORMS[1], _LEAST_UNIT))
+        assign_if(counts, self, steps=self.steps + 1, resting_steps=0, usual_norm=usual_norm, unit=unit)
+        return where(counts, allowed / norm / unit, 0.0)
+
+    def steps_without_refresh(self) -> int:
+        return _PATIENCE * self.steps - self.resting_steps
