@@ -1,5 +1,7 @@
 """The methods of nonlinear programming, as drop-in ``torch.optim`` optimizers."""
 
+import typing as _typing
+
 from nnopt import line_search
 from nnopt.classical.active_set import ActiveSet
 from nnopt.classical.conjugate_gradient import ConjugateGradient
@@ -52,3 +54,22 @@ __all__ = [
     "minimize",
     "standard_errors",
 ]
+
+__version__: str
+"""The installed version, or "0+unknown" in a checkout that is not installed."""
+
+
+def _attribute(name: str) -> str:
+    """Look the version up when it is asked for, since that searches all the installed packages."""
+    if name != "__version__":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from importlib import metadata
+
+    try:
+        return metadata.version(__name__)
+    except metadata.PackageNotFoundError:
+        return "0+unknown"
+
+
+if not _typing.TYPE_CHECKING:  # a type checker would otherwise accept any misspelt name
+    __getattr__ = _attribute
