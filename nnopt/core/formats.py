@@ -60,8 +60,8 @@ CHECKPOINT = Format((runs.checkpoint_with_best_weights,))
 RESULT = Format((runs.result_with_validation,))
 """``result.json``."""
 
-COMMAND = Format()
+COMMAND = Format((runs.command_with_column_rules,))
 """``command.json``."""
 
-ENCODING = Format()
+ENCODING = Format((runs.encoding_with_missing_codes,))
 """``encoding.json``, which says how the columns of a table become a network's inputs."""

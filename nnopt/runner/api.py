@@ -1,5 +1,6 @@
 """The functions `train` and `compare`, which run optimizers on a problem."""
 
+from contextlib import ExitStack
 from typing import Any
 
 from nnopt.core.randomness import seeded
@@ -10,12 +11,21 @@ from nnopt.runner.problems import Source
 from nnopt.runner.reports.figure import save_comparison
 from nnopt.runner.result import Result
 from nnopt.runner.settings import Settings
+from nnopt.runner.threads import torch_threads
 from nnopt.runner.training.run import Run
 from nnopt.runner.world import joined
 
 
 def train(problem: Source, optimizer: Definition = "adam", **settings: Any) -> Result:
-    """Train a problem with one optimizer. The arguments are those of `compare`. An optimizer's exception is raised."""
+    """Train a problem with one optimizer. The arguments are those of `compare`. An optimizer's exception is raised.
+
+    >>> from tempfile import TemporaryDirectory
+    >>> from nnopt.runner import train
+    >>> with TemporaryDirectory() as folder:
+    ...     result = train("sinc", "lm", epochs=1, out=folder)
+    >>> result.status, result.train_loss < result.history[0]["loss/train"]
+    ('finished', True)
+    """
     if settings.get("seeds", 1) != 1:
         raise RunnerError("train gives one result; for several seeds use compare")
     return _run(problem, [optimizer], settings, catches_errors=False)[0]
@@ -37,6 +47,13 @@ def compare(problem: Source, optimizers: Optimizers | None = None, **settings: A
 
     Returns a result for each optimizer and seed, in the order given. One whose optimizer raised has the status
     ``"failed"``.
+
+    >>> from tempfile import TemporaryDirectory
+    >>> from nnopt.runner import compare
+    >>> with TemporaryDirectory() as folder:
+    ...     adam, lm = compare("sinc", ["adam", "lm"], epochs=1, batch_size=1000, out=folder)
+    >>> lm.optimizer, lm.train_loss < adam.train_loss
+    ('lm', True)
     """
     return _run(problem, optimizers, settings, catches_errors=True)
 
@@ -46,8 +63,13 @@ def _run(
 ) -> list[Result]:
     chosen = Settings.of(settings)
     given = {name for name, value in settings.items() if value is not None}
-    with joined(chosen.device), seeded(chosen.seed, chosen.device):
-        placement = Command(problem, optimizers, chosen, given).place()
+    with (
+        torch_threads(chosen.threads),
+        joined(chosen.device),
+        seeded(chosen.seed, chosen.device),
+        ExitStack() as locks,
+    ):
+        placement = Command(problem, optimizers, chosen, given).place(locks)
         plan, results = placement.plan, []
 
         def execute(run: Run) -> Result:

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+import nnopt
 from nnopt.runner.api import compare, train
 from nnopt.runner.data.blocks import ORDERS
 from nnopt.runner.errors import RunnerError, choose
@@ -14,6 +15,7 @@ from nnopt.runner.problems import PROBLEMS
 from nnopt.runner.problems.images import MODELS
 from nnopt.runner.problems.tabular.prediction import predict
 from nnopt.runner.reports.figure import FIGURE
+from nnopt.runner.reports.printing import escaping_output, print_csv
 from nnopt.runner.reports.tables import table
 from nnopt.runner.reports.viewing import tensorboard_advice
 from nnopt.runner.settings import DTYPES, TASKS
@@ -47,7 +49,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "metavar": "N",
         "help": "stop after N epochs without a new best validation loss, and keep the best weights",
     },
-    "--target": {"metavar": "COLUMN", "help": "for a table: the column to predict"},
+    "--target": {"action": "append", "metavar": "COLUMN", "help": "for a table: the column to predict"},
     "--task": {"choices": TASKS, "help": "for a table (default: what the target's values suggest)"},
     "--ignore": {"action": "append", "metavar": "COLUMN", "help": "for a table: leave it out; repeatable"},
     "--lr": {
@@ -64,6 +66,11 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "help": "any other option, as momentum=0.8, adam.betas=0.9,0.99 or schedule.power=0.5; repeatable",
     },
     "--device": {"help": "a torch device (default: cpu)"},
+    "--threads": {
+        "type": int,
+        "metavar": "N",
+        "help": "torch's threads (default: one for a small model, and otherwise torch's own choice)",
+    },
     "--dtype": {"choices": DTYPES, "help": "default: the model's own"},
     "--model": {"choices": MODELS, "help": "for the image problems (default: mlp)"},
     "--data-dir": {"metavar": "DIR", "help": "where the image data sets are (default: data)"},
@@ -112,6 +119,7 @@ class _Parser(argparse.ArgumentParser):
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="nnopt", description="Train and compare optimizers, with curves for TensorBoard.")
+    parser.add_argument("--version", action="store_true", help="show the installed version")
     commands = parser.add_subparsers(dest="command")
     commands.add_parser("list", help="show the problems, optimizers and schedules")
     for name, purpose in (
@@ -160,19 +168,23 @@ def _train(arguments: dict[str, Any]) -> int:
     return int("failed" in statuses or statuses == {"refused"})
 
 
+@escaping_output()
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     try:
         namespace, unknown = parser.parse_known_args(argv)
         arguments = vars(namespace)
         command = arguments.pop("command")
+        if arguments.pop("version"):
+            print(f"nnopt {nnopt.__version__}")
+            return 0
         if unknown:
-            flags = _OWN_FLAGS[command] | _FLAGS if command in _OWN_FLAGS else ["--help"]
+            flags = _OWN_FLAGS[command] | _FLAGS if command in _OWN_FLAGS else ["--help", "--version"]
             choose("argument", unknown[0].partition("=")[0], flags)
         if command in _OWN_FLAGS:
             return _train(arguments)
         if command == "predict":
-            predict(**arguments).to_csv(sys.stdout, index=False, lineterminator="\n")
+            print_csv(predict(**arguments))
         elif command == "list":
             _list()
         else:

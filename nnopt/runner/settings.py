@@ -12,6 +12,8 @@ from nnopt.runner.world import device_of_rank
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64, "bfloat16": torch.bfloat16}
 TASKS = REGRESSION, CLASSIFICATION = "regression", "classification"
+# OpenMP ends the process, without an exception, if it cannot start the threads that were asked for.
+_MOST_THREADS = 1024
 
 
 def _rates(name: str, value: Any) -> bool | list[float]:
@@ -20,6 +22,14 @@ def _rates(name: str, value: Any) -> bool | list[float]:
     if isinstance(value, str) or not hasattr(value, "__len__") or not len(value):
         raise ValueError(f"{name} must be True or a list of stepsizes, got {value!r}")
     return [float(positive(name, rate)) for rate in value]
+
+
+def _one_target(names: Sequence[str]) -> str:
+    if len(set(names)) != 1:
+        raise RunnerError(
+            f"--target takes one column, got {list(names)}; make a run for each, and --ignore the others there"
+        )
+    return names[0]
 
 
 _CHECKS = {
@@ -32,6 +42,7 @@ _CHECKS = {
     "batch_size": optional(integer(1)),
     "checkpoint_seconds": nonnegative,
     "patience": optional(integer(1)),
+    "threads": optional(integer(1)),
 }
 
 
@@ -61,6 +72,7 @@ class Settings:
     target: str | None = None
     task: str | None = None
     ignore: Sequence[str] = ()
+    threads: int | None = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Settings":
@@ -76,6 +88,10 @@ class Settings:
         choose("order", self.order, ORDERS)
         if self.task is not None:
             choose("task", self.task, TASKS)
+        if isinstance(self.target, list | tuple):
+            self.target = _one_target(self.target)
+        if self.threads is not None and self.threads > _MOST_THREADS:
+            raise RunnerError(f"threads must be at most {_MOST_THREADS}, got {self.threads}")
         if isinstance(self.ignore, str):
             self.ignore = [self.ignore]
         if self.dtype is not None:

@@ -7,7 +7,7 @@ import torch
 
 from nnopt.runner import RunnerError, predict, train
 from nnopt.runner.cli import main
-from nnopt.runner.problems.tabular import layout
+from nnopt.runner.problems.tabular import text
 from nnopt.runner.problems.tabular.problem import table_problem
 from nnopt.runner.settings import Settings
 
@@ -133,7 +133,7 @@ def test_what_cannot_be_read_is_explained(load, content, settings, message):
 
 
 def test_a_file_past_the_limit_is_refused(load, monkeypatch):
-    monkeypatch.setattr(layout, "MOST_BYTES", 100)
+    monkeypatch.setattr(text, "MOST_BYTES", 100)
     with pytest.raises(RunnerError, match="the limit for a table"):
         load(CLEAN)
 

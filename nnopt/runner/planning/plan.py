@@ -5,8 +5,8 @@ command instead. So each earlier folder gets a plan of its own, which its checkp
 folders that accept, the one with the fewest departures from today's defaults is resumed, and of those the newest.
 """
 
-import sys
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -16,14 +16,18 @@ from nnopt.core.randomness import seed_all
 from nnopt.runner import storage
 from nnopt.runner.data.task import Task
 from nnopt.runner.errors import RunnerError, choose
+from nnopt.runner.locking import locked
 from nnopt.runner.optimizers import OPTIMIZERS
 from nnopt.runner.planning.contenders import Contender, Optimizers, contenders_of
 from nnopt.runner.planning.options import check_option_keys, make_stages, missed_options, unneeded_flags
 from nnopt.runner.planning.resuming import EarlierCommand, read_record, write_record
 from nnopt.runner.planning.sweep import Sweep
 from nnopt.runner.problems import Source, is_built_in, load_problem
+from nnopt.runner.problems.tabular.columns import COLUMN_RULES
 from nnopt.runner.problems.tabular.problem import TableProblem
+from nnopt.runner.reports.printing import escaping_output, tell
 from nnopt.runner.settings import Settings
+from nnopt.runner.threads import batch_work, thread_count, torch_threads
 from nnopt.runner.training.run import Limits, Run
 
 
@@ -73,6 +77,7 @@ class Plan:
             "sweep": task.settings.sweep,
             "order": task.settings.order,
             "steps_per_epoch": task.problem.steps_per_epoch,
+            "column_rules": _column_rules(task),
             "runs": {name: runs[0].identity for name, runs in self._runs.items()},
         }
 
@@ -130,11 +135,9 @@ class Command:
         self._limits = (settings.epochs, settings.seconds)
         self._out = Path(settings.out).expanduser()
 
-    def place(self) -> Placement:
-        """Choose the folder, and record the command in it. Every rank calls this."""
+    def place(self, locks: ExitStack) -> Placement:
+        """Choose the folder, lock it until ``locks`` closes, and record the command in it. Every rank calls this."""
         world = self._task.world
-        if isinstance(problem := self._task.problem, TableProblem) and world.index == 0:
-            print(*problem.notes, "", sep="\n", flush=True)
         placement = self._resumed() if self._settings.resume else None
         if placement is None:
             plan = self._new_plan
@@ -142,6 +145,10 @@ class Command:
                 self._tell(f"{self._out} has no checkpoint of this command, so it starts from the beginning")
             folder = world.first(partial(storage.new_folder, self._out, self._task.name))
             placement = Placement(plan, folder, self._limits)
+        world.first(lambda: locks.enter_context(locked(placement.folder)))
+        if isinstance(problem := placement.plan.tasks[0].problem, TableProblem) and world.index == 0:
+            with escaping_output():
+                print(*problem.notes, "", sep="\n", flush=True)
         if placement.departures:
             options = ", ".join(placement.departures)
             self._tell(f"{placement.folder} goes on with the options that it was started with: {options}")
@@ -205,8 +212,10 @@ class Command:
         kept = {key: value for key, value in earlier.settings().items() if key not in self._given}
         if not task.is_built_in or kept.get("dtype") == str(task.dtype).removeprefix("torch."):
             kept.pop("dtype", None)  # the dtype of the user's own model counts as given
-        if (settings := replace(self._settings, **kept)) != self._settings:
-            tasks = self._tasks_with(settings)
+        settings, rules = replace(self._settings, **kept), earlier.record["column_rules"]
+        has_other_rules = isinstance(task.problem, TableProblem) and rules != COLUMN_RULES
+        if settings != self._settings or has_other_rules:
+            tasks = self._tasks_with(settings, rules)
         tasks = [each.with_defaults(earlier.problem_defaults()) for each in tasks]
         recorded = [*earlier.record.get("runs", earlier.record["optimizers"])]
         contenders = [each for label, each in self._contenders.items() if label in recorded]
@@ -214,17 +223,23 @@ class Command:
             contenders += contenders_of(others, task)
         return Plan(tasks, contenders, earlier)
 
-    def _tasks_with(self, settings: Settings) -> list[Task]:
+    def _tasks_with(self, settings: Settings, column_rules: int = COLUMN_RULES) -> list[Task]:
         tasks = []
         for seed in range(settings.seed, settings.seed + settings.seeds):
             own = replace(settings, seed=seed)
             seed_all(seed)
-            tasks.append(Task(*load_problem(self._source, own), own, is_built_in(self._source, own)))
+            name, problem = load_problem(self._source, own, column_rules)
+            with torch_threads(thread_count(own, batch_work(problem))):
+                tasks.append(Task(name, problem, own, is_built_in(self._source, own)))
         return tasks
 
     def _tell(self, message: str) -> None:
         if self._task.world.index == 0:
-            print(f"nnopt: {message}", file=sys.stderr)
+            tell(message)
+
+
+def _column_rules(task: Task) -> int:
+    return task.problem.column_rules if isinstance(task.problem, TableProblem) else COLUMN_RULES
 
 
 def _suited(task: Task) -> list[str]:

@@ -105,7 +105,8 @@ def read_record(folder: Path) -> dict[str, Any] | None:
         record = dict(json.loads(path.read_bytes()))
         version = record.pop("format")
         record = storage.migrated(formats.COMMAND, record, version, str(path))
-        return record | {"limits": tuple(record["limits"]), "optimizers": list(record["optimizers"])}
+        kinds = {"limits": tuple, "optimizers": list, "column_rules": int}
+        return record | {key: kind(record[key]) for key, kind in kinds.items()}
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise RunnerError(
             f"{path} is damaged, and was left as it is. Leave out --resume to start a new run"

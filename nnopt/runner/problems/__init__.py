@@ -9,6 +9,7 @@ import torch
 from nnopt.runner.errors import RunnerError, choose
 from nnopt.runner.problem import Problem
 from nnopt.runner.problems import images, physics, small, text
+from nnopt.runner.problems.tabular.columns import COLUMN_RULES
 from nnopt.runner.problems.tabular.problem import is_table, table_problem
 from nnopt.runner.problems.user import as_problem, load_from_file
 from nnopt.runner.settings import Settings
@@ -41,7 +42,7 @@ def is_built_in(source: Source, settings: Settings) -> bool:
     return isinstance(source, str | Path) and (str(source) in PROBLEMS or is_table(str(source), settings))
 
 
-def load_problem(source: Source, settings: Settings) -> tuple[str, Problem]:
+def load_problem(source: Source, settings: Settings, column_rules: int = COLUMN_RULES) -> tuple[str, Problem]:
     """Return the name under which the problem's runs are kept, and the problem."""
     if isinstance(source, Path):
         source = str(source)
@@ -51,7 +52,7 @@ def load_problem(source: Source, settings: Settings) -> tuple[str, Problem]:
         )
     if isinstance(source, str) and source not in PROBLEMS and is_table(source, settings):
         with _ON_CPU:
-            return Path(source).stem, table_problem(Path(source).expanduser(), settings)
+            return Path(source).stem, table_problem(Path(source).expanduser(), settings, column_rules)
     if settings.target is not None or settings.task is not None or settings.ignore:
         raise RunnerError("--target, --task and --ignore are only for a table, as in data.csv --target price")
     if isinstance(source, str):

@@ -1,6 +1,7 @@
 """One run's TensorBoard events."""
 
 import io
+import math
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -69,9 +70,9 @@ class EventWriter:
             if epoch in self._logged and _is_same(self._logged[epoch], record["loss/train"]):
                 continue
             if any(logged >= epoch for logged in self._logged):
-                events.append(
-                    {"session_log": SessionLog(status=SessionLog.START), **when}
-                )  # drops the later ones
+                # A restart drops this epoch and the later ones. One of TensorBoard's readers takes the first
+                # START of a run for its beginning, so there are two.
+                events += [{"session_log": SessionLog(status=SessionLog.START), **when}] * 2
                 self._logged = {}
             values = [
                 {"tag": tag, "simple_value": record[tag]} for tag in record if tag == "lr" or "/" in tag
@@ -80,24 +81,35 @@ class EventWriter:
         return events
 
 
-def _is_same(logged: float, loss: float) -> bool:
+def _is_same(logged: float | None, loss: float) -> bool:
+    if logged is None:
+        return False
     with np.errstate(over="ignore"):
         return bool(np.array_equal(np.float32(logged), np.float32(loss), equal_nan=True))
 
 
-def _logged_losses(folder: Path) -> dict[int, float]:
-    """Return the training loss by epoch, as a reader would show it. A record that a kill has torn does not count."""
+def _logged_losses(folder: Path) -> dict[int, float | None]:
+    """Return the training loss by epoch, as a reader would show it. A record that a kill has torn does not count.
+
+    The loss is None from the epoch on at which a restart has a single START, since the readers then disagree.
+    """
     from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
     losses: dict[int, float] = {}
+    has_started, disputed = False, math.inf
     for path in sorted(folder.glob("events.out.tfevents.*")):
         for event in LegacyEventFileLoader(str(path)).Load():
             if event.HasField("session_log"):
+                if not has_started and any(epoch >= event.step for epoch in losses):
+                    disputed = event.step
+                elif event.step <= disputed:
+                    disputed = math.inf
+                has_started = True
                 losses = {epoch: loss for epoch, loss in losses.items() if epoch < event.step}
             for value in event.summary.value:
                 if value.tag == "loss/train":
                     losses[event.step] = value.simple_value
-    return losses
+    return {epoch: loss if epoch < disputed else None for epoch, loss in losses.items()}
 
 
 def _encoded(events: Sequence[Mapping[str, Any]]) -> bytes:

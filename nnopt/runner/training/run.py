@@ -16,6 +16,7 @@ from nnopt.runner.data.task import Task
 from nnopt.runner.errors import RunnerError
 from nnopt.runner.problems.tabular.problem import TableProblem
 from nnopt.runner.result import Result
+from nnopt.runner.threads import step_work, thread_count, torch_threads
 from nnopt.runner.training.board import EventWriter
 from nnopt.runner.training.interrupts import deferred_interrupts
 from nnopt.runner.training.optimizer_protocols import at_iterate
@@ -111,7 +112,8 @@ class Run:
             raise RunnerError(f"cannot resume {folder}: {how}. Leave out --resume to start a new run")
         trainer = Trainer(self.task, self._stages, self._budget(limits))
         try:
-            self._train(trainer, folder, checkpoint)
+            with torch_threads(self._threads()):
+                self._train(trainer, folder, checkpoint)
         except Exception as error:
             # One rank cannot go on alone, while the others wait for it in a step.
             if not catches_errors or isinstance(error, RunnerError) or world.count > 1:
@@ -120,6 +122,10 @@ class Run:
         result = self._result(trainer, folder)
         world.first(result.save)
         return result
+
+    def _threads(self) -> int | None:
+        work = max(step_work(self.task, stage.batch_size, stage.entry) for stage in self._stages)
+        return thread_count(self.task.settings, work)
 
     def _note_failure(self, progress: TrainingProgress, error: Exception, folder: Path) -> None:
         """Record the exception. The checkpoint stays at the last whole step, so that ``--resume`` tries again."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nnopt.runner.errors import RunnerError
-from nnopt.runner.problems.tabular.layout import plain
+from nnopt.runner.problems.tabular.text import plain
 
 Column = Any
 """A column is a ``pandas.Series``. pandas is optional, so it is imported where it is used."""
@@ -26,7 +26,14 @@ _NO_VALUE = {
     "n.a.",
     "missing",
     "unknown",
+    "nil",
+    "undefined",
+    "\\n",  # MySQL writes \N
+    "nat",
+    *map(str.lower, MISSING),
 }
+# No number takes more characters than this, and the patterns below are slow on a very long text.
+_LONGEST_NUMBER = 400
 
 # A column is text unless at least this share of its cells are numbers or dates.
 _LEAST_READABLE = 0.9
@@ -64,6 +71,8 @@ def is_numeric(column: Column) -> bool:
 
 def _stripped_number(text: str) -> str:
     """Strip a number's text down to its sign, digits and marks."""
+    if len(text) > _LONGEST_NUMBER:
+        return ""
     text = (
         _CURRENCY_AND_SPACING.sub("", unicodedata.normalize("NFKC", text)).replace("−", "-").removesuffix("%")
     )
@@ -97,13 +106,22 @@ def _number(text: str, mark: str) -> float:
     return value / 100 if text.endswith("%") else value
 
 
-def _is_absent(text: str) -> bool:
-    return text in MISSING or text.lower() in _NO_VALUE
+def is_absent(text: str) -> bool:
+    return text.lower() in _NO_VALUE
+
+
+def rough_number(text: str) -> float:
+    """Return the number in a cell whose column is not known yet, or NaN."""
+    return _number(text, decimal_mark([text]) or ".")
+
+
+def is_date(text: str) -> bool:
+    return _LOOKS_LIKE_DATE.match(text) is not None
 
 
 def has_words(column: Column, values: np.ndarray) -> bool:
     """Whether some cells that are no numbers are not missing either, as 4+."""
-    return not all(map(_is_absent, distinct(column[np.isnan(values)])[1])) and not is_numeric(column)
+    return not all(map(is_absent, distinct(column[np.isnan(values)])[1])) and not is_numeric(column)
 
 
 def may_be_thousands(text: str) -> bool:
@@ -118,13 +136,13 @@ def _is_mostly(pattern: re.Pattern[str], texts: Iterable[str]) -> bool:
 
 def _first_texts(column: Column) -> list[str]:
     codes, texts = distinct(column.dropna().head(_TRIED_TEXTS))
-    return [texts[code] for code in codes if not _is_absent(texts[code])]
+    return [texts[code] for code in codes if not is_absent(texts[code])]
 
 
 def _if_readable(codes: np.ndarray, texts: list[str], values: np.ndarray) -> np.ndarray | None:
     """Return the value of each cell from that of each text, or None if too few cells are readable."""
     cells = np.append(values, np.nan)[codes]
-    is_present = np.array([*(not _is_absent(text) for text in texts), False])[codes]
+    is_present = np.array([*(not is_absent(text) for text in texts), False])[codes]
     return cells if np.isfinite(cells).sum() >= _LEAST_READABLE * is_present.sum() else None
 
 

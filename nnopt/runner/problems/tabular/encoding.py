@@ -30,6 +30,8 @@ class Feature:
     """Whether some training cells are missing. A second input then tells whether the number is missing."""
     categories: list[str] = field(default_factory=list)
     day_first: bool | None = None
+    missing_codes: list[float] = field(default_factory=list)
+    """The numbers, such as −9999, that stand for a missing cell."""
 
     @property
     def width(self) -> int:
@@ -40,6 +42,9 @@ class Feature:
         codes, texts = distinct(column)
         known = {category: index for index, category in enumerate(self.categories)}
         return np.array([*(known.get(text, np.nan) for text in texts), np.nan])[codes]
+
+    def without_codes(self, values: np.ndarray) -> np.ndarray:
+        return np.where(np.isin(values, self.missing_codes), np.nan, values)
 
     def standardised(self, values: np.ndarray) -> np.ndarray:
         return (values - self.mean) / self.deviation

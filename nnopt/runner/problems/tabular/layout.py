@@ -1,85 +1,41 @@
-"""Find the table in a file as people save it: its text encoding, its delimiter and its header."""
+"""Find the table in a file as people save it: its delimiter, its header, and where its data begin."""
 
-import codecs
 import csv
 import io
 import re
 import statistics
-import unicodedata
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Generator, Iterator
+from contextlib import closing
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 from nnopt.runner.errors import RunnerError
+from nnopt.runner.problems.tabular.cells import is_date
+from nnopt.runner.problems.tabular.header import Row, find_header, is_data, is_units, width
+from nnopt.runner.problems.tabular.text import MOST_BYTES, casefolded, plain, uncommented
 
-MOST_BYTES = 2**30
-_SAMPLE_BYTES, _SAMPLE_ROWS = 2**21, 500
-# The delimiters are in the order of preference. The comma is last, since it may also be a decimal mark.
-_DELIMITERS = "\t;|,"
-# The header fills at least this share of the usual row's filled cells. A title or a note above it fills fewer.
-_HEADER_SHARE = 0.6
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-# These bytes start a zip or xlsx, an xls, a gzip and a Parquet file.
-_OTHER_FORMATS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1")
+# The layout is found from whole lines: those within so many bytes and a few more, and at most so many rows.
+_SAMPLE_BYTES, _MORE_LINES, _SAMPLE_ROWS = 2**21, 10, 500
+SPACES = " "
+"""As a delimiter, this stands for any run of spaces and tabs."""
+# The delimiters are in the order of preference. The comma may also be a decimal mark, and a space a part of a text.
+_DELIMITERS = "\t;|," + SPACES
+# A data logger writes a row of units, and one on how it took each value.
+_MOST_UNIT_ROWS = 2
 
 
 class FileLayout(NamedTuple):
     delimiter: str
     names: list[str]
-    sample: list[list[str]]
-    """The first rows under the header."""
+    sample: list[Row]
+    """The first rows of data."""
     header_lines: int
-    """The lines up to the end of the header."""
-
-
-def plain(text: str) -> str:
-    """Normalise what looks alike and differs in its bytes: odd spaces, and accents as characters of their own."""
-    return " ".join(unicodedata.normalize("NFC", text).replace("\ufeff", "").replace("\u200b", "").split())
-
-
-def casefolded(name: str) -> str:
-    """Return a column's name in the form in which it is compared with one that the user typed."""
-    return re.sub(r"[\s_-]+", " ", plain(name).casefold())
-
-
-def utf8_content(path: Path) -> bytes:
-    """Return the file's text in UTF-8, with the line ends of Unix."""
-    try:
-        if (size := path.stat().st_size) > MOST_BYTES:
-            raise RunnerError(
-                f"{path} has {size / 2**30:.1f} GiB, and the limit for a table is 1 GiB; take a sample of its rows"
-            )
-        content = path.read_bytes()
-    except OSError as error:
-        raise RunnerError(f"cannot read {path}: {error.strerror}; give its path from {Path.cwd()}") from error
-    if not content.startswith(_OTHER_FORMATS):
-        for encoding in _encodings(content):
-            try:
-                text = content.decode(encoding).rstrip("\x1a\0")
-            except UnicodeDecodeError:
-                continue
-            if "\0" not in text:
-                return text.encode().replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    raise RunnerError(
-        f"{path} is not text, or has NUL bytes; if it is a workbook or an archive, save or unpack it as CSV"
-    )
-
-
-def _encodings(content: bytes) -> list[str]:
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return [encoding]
-    head = content[:1000]
-    if head.count(0) > len(head) / 4:  # UTF-16 without its mark: every other byte of a digit is zero
-        return ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    return ["utf-8", "cp1252", "latin-1"]
+    """The lines before the data."""
+    units: list[Row]
+    """The rows between the header and the data."""
+    header_is_like_data: bool
+    """Whether the file seems to have no header, so that the names are a row of its data."""
 
 
 def find_layout(content: bytes, expected: Collection[str], path: Path) -> FileLayout:
@@ -87,44 +43,71 @@ def find_layout(content: bytes, expected: Collection[str], path: Path) -> FileLa
 
     ``expected`` are names that the header should have. They settle what the shape of the rows leaves open.
     """
-    head = content[:_SAMPLE_BYTES].decode(errors="ignore")
+    stream = io.BytesIO(content)
+    head = b"".join([*stream.readlines(_SAMPLE_BYTES), *islice(stream, _MORE_LINES)]).decode()
     wanted = set(map(casefolded, expected))
     layouts = [layout for delimiter in _DELIMITERS if (layout := _with_delimiter(head, delimiter, wanted))]
     if not layouts:
-        raise RunnerError(f"{path} has no rows of data; it needs a header, and a row for each sample")
+        raise RunnerError(
+            f"{path} has no rows of data; it needs a header, a row for each sample, and every quote closed"
+        )
     return max(layouts, key=lambda layout: _plausibility(layout, wanted))
 
 
-def _with_delimiter(head: str, delimiter: str, wanted: set[str]) -> FileLayout | None:
-    reader = csv.reader(io.StringIO(head), delimiter=delimiter, skipinitialspace=True)
+def split_rows(text: str, delimiter: str) -> Generator[tuple[Row, int], None, None]:
+    """Yield the cells of each row that is not empty, and the number of its last line."""
+    lines: Iterator[str] = io.StringIO(text)
+    if delimiter == SPACES:
+        lines = (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    limit = csv.field_size_limit(MOST_BYTES)  # it holds for the whole process, so it is put back
     try:
-        rows = [
-            ([plain(cell) for cell in row], reader.line_num) for row in islice(_filled(reader), _SAMPLE_ROWS)
-        ]
-    except csv.Error:  # a cell of absurd length
-        return None
+        for row in reader:
+            if any(cells := [plain(cell) for cell in row]):
+                yield cells, reader.line_num
+    finally:
+        csv.field_size_limit(limit)
+
+
+def _with_delimiter(head: str, delimiter: str, wanted: set[str]) -> FileLayout | None:
+    with closing(split_rows(head, delimiter)) as found:
+        numbered = list(islice(found, _SAMPLE_ROWS))
+    rows = [row for row, _ in numbered]
     if len(rows) < 2:
         return None
-    counts = [sum(map(bool, cells)) for cells, _ in rows]
-    usual = statistics.median_high(counts)
-    candidates = [
-        i for i, count in enumerate(counts[:-1]) if count >= max(_HEADER_SHARE * usual, min(usual, 2))
-    ]
-    named = [i for i in candidates if wanted.intersection(map(casefolded, rows[i][0]))]
-    header = max(named, key=counts.__getitem__) if named else min(candidates, default=0)
-    names, lines = rows[header]
-    sample = [cells for cells, _ in rows[header + 1 :]]
-    # R gives its row names no heading. With commas, such a surplus may also come from a decimal comma.
-    if delimiter != "," and len(names) > 1 and all(len(row) == len(names) + 1 for row in sample):
-        names = ["", *names] if any(row[-1] for row in sample) else [*names, ""]
-    return FileLayout(delimiter, names, sample, lines)
+    if delimiter == SPACES:  # the # of a comment is no cell, unless it heads a column of its own
+        usual = statistics.median_high(map(len, rows))
+        rows = [[f"# {row[1]}", *row[2:]] if row[0] == "#" and len(row) > usual else row for row in rows]
+    header = find_header(rows, wanted)
+    start = header + 1
+    while start <= header + _MOST_UNIT_ROWS and is_units(rows[start], rows[start + 1 :]):
+        start += 1
+    names, sample = _aligned(rows[header], rows[start:], delimiter), rows[start:]
+    if delimiter == SPACES and (len(names) < 2 or re.search("[,;|]", "".join(names))):
+        return None
+    if (first := uncommented(names[0])) not in names:
+        names = [first, *names[1:]]
+    lines, units = numbered[start - 1][1], rows[header + 1 : start]
+    return FileLayout(delimiter, names, sample, lines, units, is_data(names, sample))
 
 
-def _filled(rows: Iterable[list[str]]) -> Iterable[list[str]]:
-    return filter(lambda row: any(map(str.strip, row)), rows)
+def _aligned(names: Row, sample: list[Row], delimiter: str) -> Row:
+    """Return the names with an empty one added if each row has a cell more, since R gives its row names no heading.
+
+    With commas, such a surplus may also come from a decimal comma. With spaces it may come from one in a cell.
+    """
+    if delimiter == "," or len(names) < 2 or any(len(row) != len(names) + 1 for row in sample):
+        return names
+    labels = {row[0] for row in sample if not is_date(row[0])}
+    if delimiter == SPACES and len(labels) < len(sample):
+        return names
+    return ["", *names] if any(row[-1] for row in sample) else [*names, ""]
 
 
-def _plausibility(layout: FileLayout, wanted: set[str]) -> tuple[bool, bool, float]:
+def _plausibility(layout: FileLayout, wanted: set[str]) -> tuple[bool, bool, float, bool]:
+    columns, rows = len(layout.names), layout.sample
     has_name = bool(wanted.intersection(map(casefolded, layout.names)))
-    even_share = statistics.fmean(len(row) == len(layout.names) for row in layout.sample)
-    return has_name, len(layout.names) > 1, round(even_share, 1)
+    even_share = statistics.fmean(width(row) <= columns and width(layout.names) <= len(row) for row in rows)
+    if layout.delimiter == SPACES and all(len(row) == 1 for row in rows):  # the names are a title's words
+        return False, False, 0, False
+    return has_name, columns > 1, round(even_share, 1), all(width(row) <= columns for row in rows)

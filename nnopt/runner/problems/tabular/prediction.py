@@ -7,12 +7,16 @@ import numpy as np
 import torch
 
 from nnopt.runner import storage
-from nnopt.runner.errors import RunnerError, import_extra
+from nnopt.runner.errors import RunnerError, import_extra, one_line
 from nnopt.runner.problems.tabular.cells import Column, days, numbers
 from nnopt.runner.problems.tabular.encoding import CATEGORY, DATE, Encoding, Feature
-from nnopt.runner.problems.tabular.reading import Table, find_column, read_table
+from nnopt.runner.problems.tabular.missing_codes import CODES
+from nnopt.runner.problems.tabular.reading import Table, read_table
+from nnopt.runner.reports.printing import tell
 
 _ROWS_AT_ONCE = 10_000
+# A customary code for a missing value is pointed out if it lies this many deviations from the training mean.
+_FAR_DEVIATIONS = 10
 
 
 def predict(run: str | Path, rows: Any) -> Any:
@@ -23,6 +27,19 @@ def predict(run: str | Path, rows: Any) -> Any:
         rows: a CSV file or a ``pandas.DataFrame`` with the input columns. Other columns are ignored.
 
     Returns a DataFrame with the target, in its own units. A classification also has the probability of each class.
+
+    >>> from tempfile import TemporaryDirectory
+    >>> import pandas as pd
+    >>> from nnopt.runner import predict, train
+    >>> houses = pd.DataFrame({"area": range(40, 200)}).eval("price = 1000 + 20 * area")
+    >>> with TemporaryDirectory() as folder:
+    ...     houses.to_csv(f"{folder}/houses.csv", index=False)
+    ...     result = train(f"{folder}/houses.csv", "lm", target="price", epochs=10, out=folder)  # doctest: +ELLIPSIS
+    ...     prices = predict(result.folder, pd.DataFrame({"area": [100, 150]}))
+    houses.csv: 128 rows for training, and 32 held out for testing.
+    ...
+    >>> prices["price"].round(-2).tolist()
+    [3000.0, 4000.0]
     """
     pandas = import_extra("pandas", "predict")
     folder = Path(run).expanduser()
@@ -37,8 +54,10 @@ def predict(run: str | Path, rows: Any) -> Any:
         table = Table(pandas.DataFrame(rows).rename(columns=str), ".")
     values = {}
     for feature in features:
-        name = find_column(feature.name, list(table.frame.columns), "the run's input")
+        name = table.column_name(feature.name, "the run's input")
         values[feature.name] = _values(feature, table.frame[name], table.decimal_mark)
+    for note in table.notes:
+        tell(one_line(note))
 
     network, chunks = (
         _trained(encoding, folder),
@@ -49,7 +68,7 @@ def predict(run: str | Path, rows: Any) -> Any:
     if target.kind != CATEGORY:
         columns = {target.name: outputs[:, 0].numpy() * target.deviation + target.mean}
     else:
-        columns = {target.name: np.array(target.categories)[outputs.argmax(1).numpy()]}
+        columns = {target.name: [target.categories[index] for index in outputs.argmax(1).tolist()]}
         columns |= {f"p({name})": p for name, p in zip(target.categories, outputs.softmax(1).T.numpy())}
     return pandas.DataFrame(columns, index=table.frame.index)
 
@@ -66,6 +85,13 @@ def _values(feature: Feature, column: Column, decimal_mark: str | None) -> np.nd
         raise RunnerError(
             f"the run takes {feature.name!r} for a {feature.kind}, and the new rows have other text there; "
             "correct those cells, or leave them empty"
+        )
+    values = feature.without_codes(values)
+    codes = values[np.isin(values, CODES) & (np.abs(feature.standardised(values)) > _FAR_DEVIATIONS)]
+    if len(codes) and feature.kind != DATE:
+        tell(
+            f"the column {feature.name!r} has {codes[0]:.12g}, which is far from the numbers in training and "
+            "counts as a number. If it stands for a missing value, empty those cells"
         )
     return values
 

@@ -1,4 +1,4 @@
-"""A small network for a table, and a few lines on what was done to its columns."""
+"""A small network for a table."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,18 +8,18 @@ import numpy as np
 import torch.nn.functional as F
 
 from nnopt.runner.data.blocks import hold_out
-from nnopt.runner.errors import RunnerError, one_line
+from nnopt.runner.errors import RunnerError
 from nnopt.runner.problem import Problem
-from nnopt.runner.problems.tabular.columns import Inputs, read_target, standardise
-from nnopt.runner.problems.tabular.encoding import CATEGORY, DATE, NUMBER, Encoding
-from nnopt.runner.problems.tabular.reading import Table, find_column, read_table
+from nnopt.runner.problems.tabular.columns import COLUMN_RULES, Inputs, read_target, standardise
+from nnopt.runner.problems.tabular.encoding import CATEGORY, NUMBER, Encoding
+from nnopt.runner.problems.tabular.notes import left_out, notes_on
+from nnopt.runner.problems.tabular.reading import read_table
 from nnopt.runner.settings import Settings
 
 _SUFFIXES = (".csv", ".tsv", ".tab", ".txt")
 _LEAST_ROWS = 10
 # An encoded table may have this many inputs, and this many numbers in all, which take 2 GB.
 _MOST_INPUTS, _MOST_NUMBERS = 10_000, 500_000_000
-_NAMES_SHOWN = 12
 
 # A table with fewer rows than this gets the small network. A larger one would only fit their noise.
 _FEW_ROWS = 5000
@@ -35,6 +35,7 @@ _MOST_LM_WEIGHTS = 10_000
 class TableProblem(Problem):
     encoding: Encoding | None = None
     notes: Sequence[str] = ()
+    column_rules: int = COLUMN_RULES
 
     def save_encoding(self, folder: Path) -> None:
         assert self.encoding is not None
@@ -46,19 +47,19 @@ def is_table(source: str, settings: Settings) -> bool:
     return path.suffix.lower() in _SUFFIXES or (settings.target is not None and path.is_file())
 
 
-def table_problem(path: Path, settings: Settings) -> TableProblem:
+def table_problem(path: Path, settings: Settings, column_rules: int = COLUMN_RULES) -> TableProblem:
     table = read_table(path, [] if settings.target is None else [str(settings.target)])
     names = list(table.frame.columns)
     if settings.target is None:
-        raise RunnerError(
+        raise table.error(
             f"say with --target which column of {path} to predict. Choose from: {', '.join(names)}"
         )
-    target_name = find_column(str(settings.target), names, "--target")
-    unused = {target_name, *(find_column(name, names, "--ignore") for name in settings.ignore)}
+    target_name = table.column_name(str(settings.target), "--target")
+    unused = {target_name, *(table.column_name(str(name), "--ignore") for name in settings.ignore)}
     if len(names) > _MOST_INPUTS:
         raise RunnerError(f"{path} has {len(names):,} columns, and the limit is {_MOST_INPUTS:,}; keep fewer")
 
-    target, targets = read_target(table.frame[target_name], settings.task, table.decimal_mark)
+    target, targets = read_target(table.frame[target_name], settings.task, table.decimal_mark, column_rules)
     has_target = ~np.isnan(targets)
     frame, targets = table.frame[has_target], targets[has_target]
     if len(frame) < _LEAST_ROWS:
@@ -66,10 +67,12 @@ def table_problem(path: Path, settings: Settings) -> TableProblem:
     train_rows, test_rows = (rows.numpy() for rows in hold_out(len(frame)))
     if target.kind == NUMBER:
         standardise(target, targets[train_rows])
-    inputs = Inputs(train_rows, table.decimal_mark)
-    for name in names:
-        if name not in unused:
-            inputs.add(frame[name])
+    inputs = Inputs(train_rows, table.decimal_mark, column_rules)
+    used = [name for name in names if name not in unused]
+    for name in used:
+        inputs.add(frame[name], is_only=len(used) == 1)
+    if target.kind == NUMBER:
+        inputs.note_doubtful_codes(target.name, targets)
     encoding = Encoding(inputs.features, target, _SMALL_NETWORK if len(frame) < _FEW_ROWS else _LARGE_NETWORK)
     _refuse_size(path, encoding, len(frame), inputs)
 
@@ -91,7 +94,8 @@ def table_problem(path: Path, settings: Settings) -> TableProblem:
         options={"adam": {"lr": 0.01}, "lm": {"weight_decay": "auto"}},
         optimizers=_suited(len(train_rows), encoding.widths[-1], weights),
         encoding=encoding,
-        notes=_notes(path, table, inputs, encoding, len(train_rows), len(test_rows)),
+        notes=notes_on(path, table, inputs, encoding, targets[train_rows], targets[test_rows]),
+        column_rules=column_rules,
     )
 
 
@@ -99,7 +103,7 @@ def _refuse_size(path: Path, encoding: Encoding, rows: int, inputs: Inputs) -> N
     width = encoding.widths[0]
     if not width:
         raise RunnerError(
-            f"{path} has no column to predict from, beside the target. {_left_out(inputs)}".strip()
+            f"{path} has no column to predict from, beside the target. {left_out(inputs)}".strip()
         )
     if width > _MOST_INPUTS or rows * width > _MOST_NUMBERS:
         widest = max(encoding.features, key=lambda feature: feature.width)
@@ -117,40 +121,3 @@ def _suited(rows: int, outputs: int, weights: int) -> list[str]:
     if rows * outputs <= _MOST_FULL_BATCH and weights <= _MOST_LM_WEIGHTS:
         names.append("lm")
     return names
-
-
-def _listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _NAMES_SHOWN:,} more" if len(names) > _NAMES_SHOWN else ""
-    return ", ".join(names[:_NAMES_SHOWN]) + more
-
-
-def _left_out(inputs: Inputs) -> str:
-    return " ".join(f"Left out as {reason}: {_listed(names)}." for reason, names in inputs.left_out.items())
-
-
-def _notes(path: Path, table: Table, inputs: Inputs, encoding: Encoding, train: int, test: int) -> list[str]:
-    target = encoding.target
-    notes = [f"{path.name}: {train:,} rows for training, and {test:,} held out for testing.", *table.notes]
-    if without_target := len(table.frame) - train - test:
-        notes.append(f"Left out {without_target:,} rows whose target is missing or cannot be read.")
-    if target.kind == CATEGORY:
-        notes.append(f"Classification of {target.name} into {_listed(target.categories)}.")
-    else:
-        notes.append(
-            f"Regression on {target.name}. Losses are in units of its variance; "
-            f"its standard deviation is {target.deviation:.4g}."
-        )
-    for kind, title in (
-        (NUMBER, "Standardised numbers"),
-        (DATE, "Dates, as standardised days"),
-        (CATEGORY, "Categories, with an input for each value"),
-    ):
-        if names := [feature.name for feature in encoding.features if feature.kind == kind]:
-            notes.append(f"{title}: {_listed(names)}.")
-    gaps = [f"{name} ({count:,})" for name, own in inputs.values.items() if (count := np.isnan(own).sum())]
-    if gaps:
-        notes.append(f"Missing cells, which count as the mean or as no category: {_listed(gaps)}.")
-    if odd := [f"{text!r} in {name}" for name, text in inputs.unreadable.items()]:
-        notes.append(f"Taken for missing: cells such as {_listed(odd)}.")
-    notes += [_left_out(inputs), f"The network is {'-'.join(map(str, encoding.widths))}, with tanh."]
-    return [one_line(note) for note in notes if note]

@@ -4,14 +4,17 @@ import io
 import re
 import warnings
 from collections.abc import Collection, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from nnopt.runner.errors import RunnerError, choose, import_extra
+from nnopt.runner.errors import RunnerError, choose, import_extra, one_line
 from nnopt.runner.problems.tabular.cells import MISSING, decimal_mark, may_be_thousands
-from nnopt.runner.problems.tabular.layout import FileLayout, casefolded, find_layout, utf8_content
+from nnopt.runner.problems.tabular.layout import SPACES, FileLayout, find_layout, split_rows
+from nnopt.runner.problems.tabular.text import casefolded, listed, utf8_content
 
 _TOTAL = re.compile(r"\s*(grand total|totals?|sum|summe|gesamt)\s*:?\s*", re.IGNORECASE)
+_COMMENT = re.compile(rb"^#(?: .*)?$", re.MULTILINE)
 
 
 class Table(NamedTuple):
@@ -20,6 +23,19 @@ class Table(NamedTuple):
     decimal_mark: str | None
     """The decimal mark, or None if the file does not show it."""
     notes: Sequence[str] = ()
+    header_doubt: str = ""
+    """A warning that the file seems to have no header, or ""."""
+
+    def error(self, message: str) -> RunnerError:
+        """Return an error about the names of the columns, which tells if the file seems to have none."""
+        return RunnerError(one_line(f"{message}. {self.header_doubt}") if self.header_doubt else message)
+
+    def column_name(self, typed: str, flag: str) -> str:
+        """Return the name of the column that the user means after ``flag``."""
+        try:
+            return _find_column(typed, list(self.frame.columns), flag)
+        except RunnerError as error:
+            raise self.error(str(error)) from None
 
 
 def read_table(
@@ -41,28 +57,73 @@ def read_table(
     targets = set(map(casefolded, expected)) if is_for_training else set()  # NA may be one of its classes
     # Blank lines stand in for the header and what is above it, so that an error gives the file's own line number.
     body = b"\n" * layout.header_lines + content.split(b"\n", layout.header_lines)[-1]
+    options = {
+        "names": names,
+        "decimal": "," if mark == "," and layout.delimiter != "," else ".",
+        "na_values": {name: [""] if casefolded(name) in targets else MISSING for name in names},
+        "dtype": {name: object for name in names if casefolded(name) in text_names},
+    }
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", pandas.errors.ParserWarning)
-            warnings.simplefilter("ignore", pandas.errors.DtypeWarning)
-            frame = pandas.read_csv(
-                io.BytesIO(body),
-                sep=layout.delimiter,
-                header=None,
-                names=names,
-                index_col=False,
-                decimal="," if mark == "," and layout.delimiter != "," else ".",
-                skipinitialspace=True,
-                keep_default_na=False,
-                na_values={name: [""] if casefolded(name) in targets else MISSING for name in names},
-                dtype={name: object for name in names if casefolded(name) in text_names},
-            )
+        frame = _parsed(body, layout.delimiter, options)
     except (pandas.errors.ParserError, pandas.errors.ParserWarning) as error:
         raise RunnerError(
             f"the rows of {path} do not fit its header of {len(names)} columns ({_fault(error, layout)}). "
             f"Put quotes around each cell that holds a {layout.delimiter!r}, and close every quote"
         ) from error
-    return _without_other_rows(frame, mark) if is_for_training else Table(frame, mark)
+    if layout.delimiter == SPACES and frame[names[-1]].isna().any():
+        _refuse_short_rows(body, len(names), path)
+    notes = [
+        f"Left out a row of units under the header: {listed([*filter(None, row)])}." for row in layout.units
+    ]
+    if is_for_training:
+        frame, total = _without_other_rows(frame, has_header=not layout.header_is_like_data)
+        notes += [f"Left out the last row, {total!r}."] if total else []
+    doubt = ""
+    if layout.header_is_like_data:
+        doubt = (
+            f"The row taken for the header looks like data: {listed(layout.names)}. "
+            "If the file has no header, add a first line with the column names."
+        )
+    return Table(frame, mark, [doubt, *notes] if doubt else notes, doubt)
+
+
+def _parsed(body: bytes, delimiter: str, options: dict[str, Any]) -> Any:
+    """Return the rows as a DataFrame. Empty cells past the last column do not count."""
+    import pandas as pd
+
+    def parse(rows: bytes) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", pd.errors.ParserWarning)
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            return pd.read_csv(
+                io.BytesIO(rows),
+                sep=r"\s+" if delimiter == SPACES else delimiter,
+                header=None,
+                index_col=False,
+                skipinitialspace=True,
+                keep_default_na=False,
+                **options,
+            )
+
+    if delimiter == SPACES:  # the words of a comment would be cells
+        return parse(_COMMENT.sub(b"", body))
+    try:
+        return parse(body)
+    except (pd.errors.ParserError, pd.errors.ParserWarning):
+        # A row of empty cells keeps its first character, and so stays a row.
+        empty_cells = rb'(?<=[^\n])(?:%b *(?:"")?)+$' % re.escape(delimiter.encode())
+        return parse(re.sub(empty_cells, b"", body, flags=re.MULTILINE))
+
+
+def _refuse_short_rows(body: bytes, columns: int, path: Path) -> None:
+    """Raise on a row that lacks a cell. Between spaces, nothing shows which one."""
+    with closing(split_rows(_COMMENT.sub(b"", body).decode(), SPACES)) as rows:
+        for cells, line in rows:
+            if len(cells) < columns:
+                raise RunnerError(
+                    f"line {line} of {path} has {len(cells)} cells between spaces, and its header has {columns}; "
+                    "write NA for each missing cell, and put quotes around each name that holds a space"
+                )
 
 
 def _refuse_unclear_dots(layout: FileLayout) -> None:
@@ -94,21 +155,22 @@ def _names(layout: FileLayout) -> list[str]:
     return list(names)
 
 
-def _without_other_rows(frame: Any, mark: str | None) -> Table:
-    """Return the table without empty rows, repeated headers, and a last row of totals."""
-    frame, notes = frame.dropna(how="all"), []
-    if all(dtype.kind == "O" for name, dtype in frame.dtypes.items() if not name.startswith("unnamed ")):
+def _without_other_rows(frame: Any, has_header: bool) -> tuple[Any, str]:
+    """Return the table without empty rows, repeated headers and a last row of totals, and the label of that row."""
+    frame = frame.dropna(how="all")
+    if has_header and all(
+        dtype.kind == "O" for name, dtype in frame.dtypes.items() if not name.startswith("unnamed ")
+    ):
         is_header = (frame == frame.columns.to_numpy()).mean(axis=1) > 0.5
         frame = frame[~is_header]
     if len(frame) > 1:
         label, last = frame.iloc[:-1, 0], frame.iloc[-1, 0]
         if isinstance(last, str) and _TOTAL.fullmatch(last) and not (label == last).any():
-            frame = frame.iloc[:-1]
-            notes.append(f"Left out the last row, {last!r}.")
-    return Table(frame, mark, notes)
+            return frame.iloc[:-1], last
+    return frame, ""
 
 
-def find_column(typed: str, names: Sequence[str], flag: str) -> str:
+def _find_column(typed: str, names: Sequence[str], flag: str) -> str:
     """Return the column that the user means. Letter case and spaces count only if they alone tell two columns apart."""
     matches = [name for name in names if casefolded(name) == casefolded(typed)]
     if any(name.startswith(f"{match} (column ") for name in names for match in matches):
