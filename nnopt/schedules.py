@@ -88,6 +88,17 @@ class HarmonicLR(_Schedule):
     Args:
         offset: ``scale`` by default, so that the stepsize starts at lr and has halved at k = ``scale``.
         every: k is the number of calls of ``step``, divided by this and rounded down.
+
+    Example:
+        >>> import nnopt, torch
+        >>> optimizer = nnopt.IncrementalGradient([torch.zeros(1)], lr=1.0)
+        >>> scheduler, rates = nnopt.HarmonicLR(optimizer, scale=1), []
+        >>> for _ in range(5):
+        ...     rates.append(round(scheduler.get_last_lr()[0], 2))
+        ...     optimizer.step()
+        ...     scheduler.step()
+        >>> rates
+        [1.0, 0.5, 0.33, 0.25, 0.2]
     """
 
     def __init__(
@@ -115,6 +126,17 @@ class HalvingLR(_Schedule):
 
     Args:
         every: k is the number of calls of ``step``, divided by this and rounded down.
+
+    Example:
+        >>> import nnopt, torch
+        >>> optimizer = nnopt.IncrementalGradient([torch.zeros(1)], lr=1.0)
+        >>> scheduler, rates = nnopt.HalvingLR(optimizer, stage_length=2), []
+        >>> for _ in range(5):
+        ...     rates.append(round(scheduler.get_last_lr()[0], 2))
+        ...     optimizer.step()
+        ...     scheduler.step()
+        >>> rates
+        [1.0, 1.0, 0.5, 0.5, 0.25]
     """
 
     def __init__(

@@ -8,6 +8,8 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from tests.tiers import quick_tier
+
 settings.register_profile(
     "quick",
     derandomize=True,
@@ -27,6 +29,7 @@ _DEVICE_FOLDERS = ("contract", "devices")
 
 def pytest_addoption(parser):
     parser.addoption("--without-private-kernels", action="store_true", help="hide them from nnopt")
+    parser.addoption("--quick", action="store_true", help="run one case of each test that is not slow")
     parser.addoption(
         "--device",
         default="cpu",
@@ -63,6 +66,13 @@ def pytest_ignore_collect(collection_path, config):
     folder = collection_path.relative_to(own).parts[0]
     is_needless = folder == "devices" if config.device.type == "cpu" else folder not in _DEVICE_FOLDERS
     return is_needless or None
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--quick"):
+        chosen = set(quick_tier(items))
+        config.hook.pytest_deselected(items=[item for item in items if item not in chosen])
+        items[:] = [item for item in items if item in chosen]
 
 
 def pytest_collection_finish():

@@ -100,6 +100,14 @@ class ActiveSet(LineSearchMethod):
     Attributes:
         multipliers: λ ≥ 0 after the last step, one for each row of A, and 0 for an inactive one.
         equality_multipliers: μ, one for each row of A_eq.
+
+    Example:
+        >>> import nnopt, torch
+        >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+        >>> optimizer = nnopt.ActiveSet([x], A=[[-1, -1]], b=[-1])  # x₁ + x₂ ≤ 1
+        >>> outcome = nnopt.minimize(optimizer, lambda: (x - 2).square().sum())
+        >>> x.round(decimals=6).tolist()
+        [0.5, 0.5]
     """
 
     _checks: ClassVar[Mapping[str, Check]] = {**LineSearchMethod._checks, "memory_budget": positive}

@@ -50,6 +50,14 @@ class ConjugateGradient(GradientMethod):
         restart_interval: the iterations between restarts; by default the number of weights.
 
     The other arguments are those of `LBFGS`. Luenberger and Ye, Linear and Nonlinear Programming, chapter 9.
+
+    Example:
+        >>> import nnopt, torch
+        >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+        >>> optimizer = nnopt.ConjugateGradient([x])
+        >>> outcome = nnopt.minimize(optimizer, lambda: (x[0] - 1) ** 2 + (x[1] - x[0] - 1) ** 2)
+        >>> x.round(decimals=6).tolist()
+        [1.0, 2.0]
     """
 
     _checks: ClassVar[Mapping[str, Check]] = {

@@ -34,6 +34,14 @@ class CoordinateDescent(LineSearchMethod):
 
     The other arguments are those of `LBFGS`; ``tolerance_change`` must hold for a whole sweep.
     Luenberger and Ye, Linear and Nonlinear Programming, chapter 8.
+
+    Example:
+        >>> import nnopt, torch
+        >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+        >>> optimizer = nnopt.CoordinateDescent([x])
+        >>> outcome = nnopt.minimize(optimizer, lambda: (x[0] - 1) ** 2 + (x[1] - x[0] - 1) ** 2)
+        >>> x.round(decimals=6).tolist()
+        [1.0, 2.0]
     """
 
     _checks: ClassVar[Mapping[str, Check]] = {

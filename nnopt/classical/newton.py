@@ -80,6 +80,14 @@ class Newton(LineSearchMethod):
         max_cg_iter: the most iterations of a matrix-free solve.
 
     The other arguments are those of `LBFGS`. Nocedal and Wright, Numerical Optimization, sections 3.4 and 7.1.
+
+    Example:
+        >>> import nnopt, torch
+        >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+        >>> optimizer = nnopt.Newton([x])
+        >>> outcome = nnopt.minimize(optimizer, lambda: (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2)
+        >>> x.round(decimals=6).tolist()
+        [1.0, 1.0]
     """
 
     _checks: ClassVar[Mapping[str, Check]] = {

@@ -28,6 +28,14 @@ class SteepestDescent(GradientMethod):
             1/|∂²f/∂xᵢ²|, which costs a Hessian product for each weight.
 
     The other arguments are those of `LBFGS`.
+
+    Example:
+        >>> import nnopt, torch
+        >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+        >>> optimizer = nnopt.SteepestDescent([x])
+        >>> outcome = nnopt.minimize(optimizer, lambda: (x[0] - 1) ** 2 + (x[1] - x[0] - 1) ** 2)
+        >>> x.round(decimals=6).tolist()
+        [1.0, 2.0]
     """
 
     _checks: ClassVar[Mapping[str, Check]] = {**GradientMethod._checks, "normalize": flag}

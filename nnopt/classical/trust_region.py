@@ -59,6 +59,14 @@ class TrustRegionNewton(ClosureMethod):
             exact up to 200 parameters.
 
     The other arguments are those of `Newton`. Nocedal and Wright, Numerical Optimization, chapter 4.
+
+    Example:
+        >>> import nnopt, torch
+        >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+        >>> optimizer = nnopt.TrustRegionNewton([x])
+        >>> outcome = nnopt.minimize(optimizer, lambda: (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2)
+        >>> x.round(decimals=6).tolist()
+        [1.0, 1.0]
     """
 
     _checks: ClassVar[Mapping[str, Check]] = {

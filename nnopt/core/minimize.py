@@ -39,6 +39,13 @@ def minimize(
         progress: whether to show a progress bar with the loss.
         writer: a TensorBoard ``SummaryWriter``. After each step it gets ``loss/train``, and the optimizer's other
             ``stats`` under ``optimizer/``.
+
+    Example:
+        >>> import nnopt, torch
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> outcome = nnopt.minimize(nnopt.LBFGS([x], tolerance_grad=1e-4), lambda: (x - 3).square().sum() + 1)
+        >>> print(outcome.status, round(outcome.loss, 3))
+        converged 1.0
     """
     if not hasattr(optimizer, "status"):
         raise TypeError(

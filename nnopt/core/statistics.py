@@ -17,10 +17,16 @@ _counting = ContextVar("counting", default=False)
 def frozen_statistics(model: nn.Module) -> Iterator[None]:
     """Let only the first evaluation of each step change the model's buffers, such as BatchNorm's statistics.
 
-        with nnopt.frozen_statistics(model):
-            optimizer.step(closure)
-
     What any other forward pass in the block did to the buffers is undone on exit.
+
+    Example:
+        >>> import nnopt, torch
+        >>> model, x = torch.nn.BatchNorm1d(2), torch.randn(8, 2)
+        >>> optimizer = nnopt.LBFGS(model.parameters())
+        >>> with nnopt.frozen_statistics(model):
+        ...     loss = optimizer.step(lambda: (model(x) - 1).square().mean())
+        >>> optimizer.stats["evaluations"] > 1, model.num_batches_tracked.item()
+        (True, 1)
     """
     buffers = () if _counting.get() else filter(_can_change_in_place, model.buffers())
     own = tuple((buffer, buffer.detach().clone()) for buffer in buffers)

@@ -2,7 +2,15 @@ from enum import Enum
 
 
 class Status(str, Enum):
-    """How the last step of a closure method ended. It never latches: the next step starts afresh."""
+    """How the last step of a closure method ended. It never latches: the next step starts afresh.
+
+    Example:
+        >>> import nnopt, torch
+        >>> optimizer = nnopt.LBFGS([x := torch.zeros(1, requires_grad=True)])
+        >>> loss = optimizer.step(lambda: x.log().sum())
+        >>> optimizer.status is nnopt.Status.NON_FINITE, optimizer.status == "non_finite"
+        (True, True)
+    """
 
     RUNNING = "running"
     """More steps can make progress."""

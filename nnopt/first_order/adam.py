@@ -30,6 +30,17 @@ class Adam(FirstOrderMethod):
     v so far. The arguments are torch's; ``capturable`` and ``differentiable`` must stay False. The moments of
     a float16 parameter are float32, since g² and ``eps`` underflow in float16.
 
+    Example:
+        >>> import nnopt, torch
+        >>> x = torch.tensor(1.0, requires_grad=True)
+        >>> optimizer = nnopt.Adam([x], lr=0.1)
+        >>> for _ in range(1):
+        ...     optimizer.zero_grad()
+        ...     (x**2 / 2).backward()
+        ...     optimizer.step()
+        >>> round(x.item(), 3)
+        0.9
+
     Kingma and Ba, "Adam: A Method for Stochastic Optimization", 2015.
     """
 
@@ -88,6 +99,17 @@ class Adam(FirstOrderMethod):
 
 class AdamW(Adam):
     """`Adam` with decoupled weight decay, x ← (1 − lr·weight_decay)·x before each step: ``torch.optim.AdamW``.
+
+    Example:
+        >>> import nnopt, torch
+        >>> x = torch.tensor(1.0, requires_grad=True)
+        >>> optimizer = nnopt.AdamW([x], lr=0.1, weight_decay=0.5)
+        >>> for _ in range(1):
+        ...     optimizer.zero_grad()
+        ...     (x**2 / 2).backward()
+        ...     optimizer.step()
+        >>> round(x.item(), 3)
+        0.85
 
     Loshchilov and Hutter, "Decoupled Weight Decay Regularization", 2019.
     """

@@ -18,6 +18,17 @@ class HeavyBall(FirstOrderMethod):
     This equals `Momentum` only while ``lr`` is constant: here a cut in ``lr`` does not shrink the
     displacement that is carried over. The other arguments are those of `Momentum`.
 
+    Example:
+        >>> import nnopt, torch
+        >>> x = torch.tensor(1.0, requires_grad=True)
+        >>> optimizer = nnopt.HeavyBall([x], lr=0.1, momentum=0.5)
+        >>> for _ in range(2):
+        ...     optimizer.zero_grad()
+        ...     (x**2 / 2).backward()
+        ...     optimizer.step()
+        >>> round(x.item(), 3)
+        0.76
+
     Polyak, "Some methods of speeding up the convergence of iteration methods", 1964.
     """
 

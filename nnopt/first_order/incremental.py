@@ -25,6 +25,17 @@ class IncrementalGradient(FirstOrderMethod):
         scaling: the fixed diagonal D, as one positive number or tensor for each parameter of the group.
 
     The other arguments are those of `Momentum`. Bertsekas, "Nonlinear Programming", chapter 1.
+
+    Example:
+        >>> import nnopt, torch
+        >>> x = torch.tensor(0.0, requires_grad=True)
+        >>> optimizer = nnopt.IncrementalGradient([x], lr=0.5)
+        >>> for sample in (2.0, 4.0):
+        ...     optimizer.zero_grad()
+        ...     ((x - sample) ** 2 / 2).backward()
+        ...     optimizer.step()
+        >>> x.item()
+        2.5
     """
 
     _checks: ClassVar[Mapping[str, Check]] = {

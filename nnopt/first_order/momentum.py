@@ -22,6 +22,17 @@ class Momentum(FirstOrderMethod):
         weight_decay: adds weight_decay·x to g.
         maximize: ascend instead.
         foreach, fused: as in torch. By default the fused kernel runs wherever it is safe.
+
+    Example:
+        >>> import nnopt, torch
+        >>> x = torch.tensor(1.0, requires_grad=True)
+        >>> optimizer = nnopt.Momentum([x], lr=0.1, momentum=0.9)
+        >>> for _ in range(2):
+        ...     optimizer.zero_grad()
+        ...     (x**2 / 2).backward()
+        ...     optimizer.step()
+        >>> round(x.item(), 3)
+        0.72
     """
 
     _checks: ClassVar[Mapping[str, Check]] = {

@@ -27,6 +27,17 @@ class Nesterov(FirstOrderMethod):
 
     The other arguments are those of `Momentum`.
 
+    Example:
+        >>> import nnopt, torch
+        >>> x = torch.tensor(1.0, requires_grad=True)
+        >>> optimizer = nnopt.Nesterov([x], lr=0.1, momentum=0.5)
+        >>> for _ in range(1):
+        ...     optimizer.zero_grad()
+        ...     (x**2 / 2).backward()
+        ...     optimizer.step()
+        >>> round(x.item(), 3)
+        0.85
+
     Nesterov, "A method of solving a convex programming problem with convergence rate O(1/k²)", 1983.
     """
 

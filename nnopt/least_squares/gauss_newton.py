@@ -25,6 +25,15 @@ class GaussNewton(LeastSquaresMethod, LineSearchMethod):
         damping: a fixed number, added to the diagonal.
 
     The other arguments are those of `LBFGS` and `LevenbergMarquardt`.
+
+    Example:
+        >>> import nnopt, torch
+        >>> t = torch.linspace(0, 1, 10, dtype=torch.float64)
+        >>> p = t.new_ones(2).requires_grad_()
+        >>> optimizer = nnopt.GaussNewton([p])
+        >>> outcome = nnopt.minimize(optimizer, lambda: p[0] * torch.exp(-p[1] * t) - 2 * torch.exp(-3 * t))
+        >>> p.round(decimals=6).tolist()
+        [2.0, 3.0]
     """
 
     _checks: ClassVar[Mapping[str, Check]] = {

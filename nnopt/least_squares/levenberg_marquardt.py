@@ -73,6 +73,15 @@ class LevenbergMarquardt(LeastSquaresMethod):
         memory_budget: the bytes that a solve may take.
         max_cg_iter: the most iterations of a matrix-free solve.
 
+    Example:
+        >>> import nnopt, torch
+        >>> t = torch.linspace(0, 1, 10, dtype=torch.float64)
+        >>> p = t.new_ones(2).requires_grad_()
+        >>> optimizer = nnopt.LevenbergMarquardt([p])
+        >>> outcome = nnopt.minimize(optimizer, lambda: p[0] * torch.exp(-p[1] * t) - 2 * torch.exp(-3 * t))
+        >>> p.round(decimals=6).tolist()
+        [2.0, 3.0]
+
     Madsen, Nielsen and Tingleff, "Methods for Non-Linear Least Squares Problems", 2004; Transtrum and Sethna,
     "Improvements to the Levenberg-Marquardt algorithm for nonlinear least-squares minimization", 2012.
     """

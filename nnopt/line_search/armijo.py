@@ -8,7 +8,16 @@ from nnopt.line_search.line import Line, LineSearch, Trial
 
 @dataclass(frozen=True)
 class Armijo(LineSearch):
-    """Backtracking: multiply the step by ``shrink`` until φ(t) ≤ φ(0) + c1·t·φ'(0)."""
+    """Backtracking: multiply the step by ``shrink`` until φ(t) ≤ φ(0) + c1·t·φ'(0).
+
+    Example:
+        >>> import nnopt, torch
+        >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+        >>> optimizer = nnopt.BFGS([x], line_search_fn=nnopt.line_search.Armijo(c1=0.1))
+        >>> outcome = nnopt.minimize(optimizer, lambda: (x[0] - 1) ** 2 + (x[1] - x[0] - 1) ** 2)
+        >>> x.round(decimals=6).tolist()
+        [1.0, 2.0]
+    """
 
     c1: float = 1e-4
     shrink: float = 0.5

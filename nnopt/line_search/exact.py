@@ -9,7 +9,16 @@ from nnopt.line_search.line import Line, LineSearch, Trial, Verdict, interpolate
 
 @dataclass(frozen=True)
 class Exact(LineSearch):
-    """A local minimiser of φ, to nearly the dtype's precision; within [0, max_step] if that is given."""
+    """A local minimiser of φ, to nearly the dtype's precision; within [0, max_step] if that is given.
+
+    Example:
+        >>> import nnopt, torch
+        >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+        >>> optimizer = nnopt.BFGS([x], line_search_fn=nnopt.line_search.Exact())
+        >>> outcome = nnopt.minimize(optimizer, lambda: (x[0] - 1) ** 2 + (x[1] - x[0] - 1) ** 2)
+        >>> x.round(decimals=6).tolist()
+        [1.0, 2.0]
+    """
 
     max_step: float | None = None
 

@@ -8,7 +8,16 @@ from nnopt.line_search.line import Line, LineSearch, Trial, Verdict
 
 @dataclass(frozen=True)
 class Wolfe(LineSearch):
-    """A step with φ(t) ≤ φ(0) + c1·t·φ'(0) and φ'(t) ≥ c2·φ'(0), found by cubic interpolation."""
+    """A step with φ(t) ≤ φ(0) + c1·t·φ'(0) and φ'(t) ≥ c2·φ'(0), found by cubic interpolation.
+
+    Example:
+        >>> import nnopt, torch
+        >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+        >>> optimizer = nnopt.BFGS([x], line_search_fn=nnopt.line_search.Wolfe(c2=0.5))
+        >>> outcome = nnopt.minimize(optimizer, lambda: (x[0] - 1) ** 2 + (x[1] - x[0] - 1) ** 2)
+        >>> x.round(decimals=6).tolist()
+        [1.0, 2.0]
+    """
 
     c1: float = 1e-4
     c2: float = 0.9
@@ -28,7 +37,16 @@ class Wolfe(LineSearch):
 
 @dataclass(frozen=True)
 class StrongWolfe(Wolfe):
-    """A step with φ(t) ≤ φ(0) + c1·t·φ'(0) and |φ'(t)| ≤ c2·|φ'(0)|, found by cubic interpolation."""
+    """A step with φ(t) ≤ φ(0) + c1·t·φ'(0) and |φ'(t)| ≤ c2·|φ'(0)|, found by cubic interpolation.
+
+    Example:
+        >>> import nnopt, torch
+        >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+        >>> optimizer = nnopt.BFGS([x], line_search_fn=nnopt.line_search.StrongWolfe(c2=0.1))
+        >>> outcome = nnopt.minimize(optimizer, lambda: (x[0] - 1) ** 2 + (x[1] - x[0] - 1) ** 2)
+        >>> x.round(decimals=6).tolist()
+        [1.0, 2.0]
+    """
 
     def _judge(self, line: Line, trial: Trial) -> Verdict:
         return Verdict.TOO_LONG if trial.slope > -self.c2 * line.start.slope else super()._judge(line, trial)

@@ -58,6 +58,14 @@ class BFGS(QuasiNewtonMethod):
         memory_budget: the bytes that H and a saved copy of it may take.
 
     The other arguments are those of `LBFGS`. Nocedal and Wright, Numerical Optimization, section 6.1.
+
+    Example:
+        >>> import nnopt, torch
+        >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+        >>> optimizer = nnopt.BFGS([x])
+        >>> outcome = nnopt.minimize(optimizer, lambda: (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2)
+        >>> x.round(decimals=6).tolist()
+        [1.0, 1.0]
     """
 
     _checks: ClassVar[Mapping[str, Check]] = {**QuasiNewtonMethod._checks, "memory_budget": positive}

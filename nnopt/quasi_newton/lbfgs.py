@@ -110,6 +110,14 @@ class LBFGS(QuasiNewtonMethod):
         maximize: whether the closure's value is raised, and not lowered.
         process_group: the ranks whose mean loss is minimised, or ``"local"``.
 
+    Example:
+        >>> import nnopt, torch
+        >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+        >>> optimizer = nnopt.LBFGS([x])
+        >>> outcome = nnopt.minimize(optimizer, lambda: (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2)
+        >>> x.round(decimals=6).tolist()
+        [1.0, 1.0]
+
     Liu and Nocedal, "On the limited memory BFGS method for large scale optimization", 1989.
     """
 

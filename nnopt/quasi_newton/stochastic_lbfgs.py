@@ -81,7 +81,7 @@ class StochasticLBFGS(JointMethod):
 
     _has_warned_of_lr = False
     _is_finite: Scalar
-    """Whether the last gradient was."""
+    """Whether the last gradient was finite."""
     _skips: Scalar
     """The steps in a row whose gradients were not finite."""
 
@@ -103,11 +103,11 @@ class StochasticLBFGS(JointMethod):
     @property
     def status(self) -> Status:
         """How the last step ended. On a GPU, asking waits for that step."""
-        return Status.RUNNING if self._is_finite else Status.NON_FINITE
+        return self._status if self._is_finite else Status.NON_FINITE
 
     @status.setter
     def status(self, status: Status) -> None:
-        self._is_finite = status != Status.NON_FINITE
+        self._status, self._is_finite = status, True
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step, with the gradients in ``.grad`` or those of the closure. Returns the closure's loss."""

@@ -14,10 +14,17 @@ closure_methods = over(lambda method: method.closure)
 searching = over(lambda method: method.closure and not method.stochastic)
 quick = over(lambda method: method.closure and not method.stochastic and not method.slow)
 
+
+def square_root_in_new_words(x):
+    if x.item() < 0:
+        raise ValueError(f"expected a nonnegative input, got {x.item()}")
+
+
 DOMAINS = {
     "distribution": lambda x: Normal(0, x),
     "cholesky": lambda x: torch.linalg.cholesky(x.diag()),
     "math": lambda x: math.log(x.item()),
+    "math in Python 3.14": square_root_in_new_words,
 }
 
 
