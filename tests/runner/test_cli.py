@@ -2,11 +2,13 @@ import gzip
 import json
 import struct
 import sys
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import nnopt
 from nnopt.runner.cli import main
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -15,6 +17,13 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 @pytest.fixture(autouse=True)
 def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+def test_the_version_is_the_installed_one(monkeypatch, capsys):
+    monkeypatch.setattr(metadata, "version", {"nnopt": "1.2.3"}.get)
+    assert main(["--version"]) == 0 and capsys.readouterr().out == "nnopt 1.2.3\n"
+    monkeypatch.setattr(metadata, "version", lambda _: metadata.distribution("not-installed"))
+    assert nnopt.__version__ == "0+unknown" and not hasattr(nnopt, "__versions__")
 
 
 def test_list_names_problems_and_optimizers(capsys):
@@ -42,6 +51,8 @@ def test_the_example_trains_and_the_command_to_type_is_printed(capsys):
         ("train sinc --epochs 0", "epochs"),
         ("train sinc --seconds nan", "seconds"),
         ("train sinc --lr -1", "lr"),
+        ("train sinc --threads 0", "threads"),
+        ("train sinc --threads 100000", "at most"),
         ("train sinc --schedule linear", "harmonic"),
         ("train sinc --order sorted", "cyclic"),
         ("train sinc --set momentum=0.5", "betas"),

@@ -107,7 +107,7 @@ def test_a_sweep_chooses_on_validation_data_and_never_on_the_test_data(tmp_path)
     assert "end of the sweep" in table(compare(wave, "adam", sweep=[1e-5, 1e-4], out=tmp_path))
 
 
-def test_several_seeds_give_the_median_the_spread_and_a_figure(tmp_path):
+def test_several_seeds_give_the_median_the_spread_and_a_figure(tmp_path, with_figure):
     results = compare(wave, "adam,lm", seed=4, seeds=3, epochs=2, out=tmp_path)
     low, middle, high = sorted(
         train(wave, "lm", seed=seed, epochs=2, out=tmp_path).train_loss for seed in (4, 5, 6)

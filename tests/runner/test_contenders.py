@@ -11,8 +11,6 @@ from nnopt.runner.cli import main
 from nnopt.runner.planning.names import parse_stages, split_names
 from tests.runner.support import toy, weights
 
-pytestmark = pytest.mark.usefixtures("without_figure")
-
 
 class Plain(torch.optim.Optimizer):
     """Gradient descent that ignores its closure, as many written by hand do."""

@@ -13,7 +13,7 @@ import torch
 from nnopt.runner import RunnerError, train
 from tests.runner.support import events, toy, weights
 
-NAME, SETTINGS = "adam:12+lbfgs", {"epochs": 15, "checkpoint_seconds": 0}
+NAME, SETTINGS = "adam:4+lbfgs@max_iter=3", {"epochs": 7, "checkpoint_seconds": 0}
 
 
 def forked(function):

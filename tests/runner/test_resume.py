@@ -1,6 +1,7 @@
 import errno
 import os
 import signal
+from functools import cache
 
 import pytest
 import torch
@@ -35,15 +36,26 @@ def crash():
     raise KeyboardInterrupt
 
 
+def short_run(name):
+    """A few iterations make an epoch, where the default is tens."""
+    has_many = "max_iter" in OPTIMIZERS[name].defaults or name in ("lbfgs", "torch-lbfgs")
+    return {"schedule": "cosine", "options": {"max_iter": 4} if has_many else {}}
+
+
+@pytest.fixture(scope="module")
+def uninterrupted(tmp_path_factory):
+    return cache(lambda name: train(faulty(), name, out=tmp_path_factory.mktemp("whole"), **short_run(name)))
+
+
 @pytest.mark.parametrize("name", OPTIMIZERS)
 @pytest.mark.parametrize(("fault", "every"), [(ctrl_c, 1000), (crash, 0), (crash, 1000)])
-def test_a_resumed_run_ends_like_an_uninterrupted_one(tmp_path, name, fault, every):
-    settings = {"schedule": "cosine", "checkpoint_seconds": every, "out": tmp_path}
-    counted = train(faulty(), name, **settings)
+def test_a_resumed_run_ends_like_an_uninterrupted_one(tmp_path, uninterrupted, name, fault, every):
+    settings = short_run(name) | {"checkpoint_seconds": every, "out": tmp_path}
+    counted = uninterrupted(name)
     with pytest.raises(KeyboardInterrupt):
         train(faulty(counted.gradient_evaluations * 2 // 3 + 2, fault), name, **settings)
     resumed = train(faulty(), name, resume=True, **settings)
-    assert resumed.folder.parent.name == "problem-002"
+    assert resumed.folder.parent.name == "problem-001"
     assert torch.equal(weights(resumed.folder), weights(counted.folder))
     assert events(resumed.folder)["loss/train"] == events(counted.folder)["loss/train"]
     assert resumed.gradient_evaluations == counted.gradient_evaluations

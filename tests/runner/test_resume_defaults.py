@@ -14,7 +14,7 @@ from tests.runner.support import toy, weights
 
 
 @pytest.fixture
-def build_in(monkeypatch, without_figure):
+def build_in(monkeypatch):
     """Make the toy problem a built-in one, with these fields."""
 
     def build_in(**fields):

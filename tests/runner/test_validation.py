@@ -8,8 +8,6 @@ from torch import nn
 from nnopt.runner import Problem, RunnerError, compare, train
 from tests.runner.support import events
 
-pytestmark = pytest.mark.usefixtures("without_figure")
-
 X = torch.linspace(-1, 1, 20)[:, None]
 
 
