@@ -30,6 +30,16 @@ class Problem:
         chunk_size: the most samples in one forward pass of an evaluation or of a full-batch step.
         options: default options by optimizer, as ``{"adam": {"lr": 0.01}}``.
         optimizers: what ``compare`` runs by default. None means all that suit the problem.
+
+    >>> from tempfile import TemporaryDirectory
+    >>> import torch
+    >>> from nnopt.runner import Problem, train
+    >>> x = torch.linspace(-1, 1, 20)[:, None]
+    >>> line = Problem(torch.nn.Linear(1, 1), torch.nn.MSELoss(), train=(x, 2 * x + 1))
+    >>> with TemporaryDirectory() as folder:
+    ...     result = train(line, "lm", out=folder)
+    >>> round(line.model.weight.item(), 2), round(line.model.bias.item(), 2)
+    (2.0, 1.0)
     """
 
     model: nn.Module

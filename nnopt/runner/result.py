@@ -26,6 +26,14 @@ class Result:
         best_epoch: with ``patience``, that of the least validation loss. The validation and test scores are then
             those of this epoch, and the training loss is still the last.
         time_limit: the budget in seconds, if it had one.
+
+    >>> from tempfile import TemporaryDirectory
+    >>> from nnopt.runner import Result, train
+    >>> with TemporaryDirectory() as folder:
+    ...     run = train("sinc", "adam", epochs=2, batch_size=5000, out=folder).folder
+    ...     result = Result.load(run)
+    >>> result.status, result.epochs, result.steps
+    ('finished', 2, 8)
     """
 
     problem: str

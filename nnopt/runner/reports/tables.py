@@ -112,6 +112,13 @@ def table(results: Sequence[Result]) -> str:
     """Return the results as aligned text, one row for each optimizer, with the lowest test loss first.
 
     Without test data, the training loss decides.
+
+    >>> from tempfile import TemporaryDirectory
+    >>> from nnopt.runner import table, train
+    >>> with TemporaryDirectory() as folder:
+    ...     results = [train("sinc", name, epochs=1, batch_size=1000, out=folder) for name in ("adam", "lm")]
+    >>> [line.split()[0] for line in table(results).splitlines()[:3]]
+    ['optimizer', 'lm', 'adam']
     """
     rows = dict(sorted(by_optimizer(results).items(), key=lambda row: _rank(row[1])))
     settings, other_settings = _differing_settings(rows)

@@ -47,7 +47,7 @@ def read_target(
         raise RunnerError(f"a regression needs numbers, and the column {name!r} has text such as {example!r}")
     codes: list[float] = []
     if values is not None and not (task == CLASSIFICATION and has_words(column, values)):
-        codes = find_codes(values).clear if rules > 1 else []
+        codes = _missing_codes(values, rules)
         if task == CLASSIFICATION:
             codes = [code for code in codes if abs(code) >= _LEAST_CODE_AMONG_CLASSES]
         quantity = Feature(name, NUMBER, missing_codes=codes)
@@ -68,6 +68,10 @@ def read_target(
             f"from 2 to {MOST_CATEGORIES:,} that recur; choose another --target, or make its cells plain numbers"
         )
     return feature, feature.indices(column)
+
+
+def _missing_codes(values: np.ndarray, rules: int) -> list[float]:
+    return find_codes(values).clear if rules > 1 else []
 
 
 def _categories(column: Column, rules: int) -> list[str]:
@@ -119,7 +123,7 @@ class Inputs:
         else:
             if not is_only and may_be_counter(name, values):
                 self.doubtful_counters.append(name)
-            feature = Feature(name, NUMBER, missing_codes=find_codes(values).clear if self._rules > 1 else [])
+            feature = Feature(name, NUMBER, missing_codes=_missing_codes(values, self._rules))
             self._add_numbers(feature, values, column)
             self.note_doubtful_codes(name, feature.without_codes(values))
 

@@ -85,7 +85,7 @@ def _with_delimiter(head: str, delimiter: str, wanted: set[str]) -> FileLayout |
     names, sample = _aligned(rows[header], rows[start:], delimiter), rows[start:]
     if delimiter == SPACES and (len(names) < 2 or re.search("[,;|]", "".join(names))):
         return None
-    if (first := uncommented(names[0])) not in names:
+    if names[0].startswith("# ") and (first := uncommented(names[0])) not in names:
         names = [first, *names[1:]]
     lines, units = numbered[start - 1][1], rows[header + 1 : start]
     return FileLayout(delimiter, names, sample, lines, units, is_data(names, sample))
