@@ -14,9 +14,8 @@ options = flags(seconds=0)
 
 def curve(p: Tensor, energy: Tensor) -> Tensor:
     height, centre, width, background, length = p
-    return height * torch.exp(-(((energy - centre) / width) ** 2) / 2) + background * torch.exp(
-        -energy / length
-    )
+    peak = height * torch.exp(-(((energy - centre) / width) ** 2) / 2)
+    return peak + background * torch.exp(-energy / length)
 
 
 torch.manual_seed(0)

@@ -44,7 +44,7 @@ def error() -> float:
 curves = {}
 torch.manual_seed(0)
 model = DeepONet().double()
-adam = torch.optim.Adam(model.parameters(), lr=0.03)
+adam = torch.optim.Adam(model.parameters(), lr=0.01, fused=True)
 curves["torch.optim.Adam"] = train(adam, loss, error, options.seconds, has_schedule=True)
 
 torch.manual_seed(0)

@@ -91,9 +91,8 @@ def joined(device: str) -> Iterator[None]:
     if _is_in_job() and (own := torch.device(device)).type != "cpu" and own.index is not None:
         torch.get_device_module(own).set_device(own)
     if starts:
-        importlib.import_module(
-            "torch._dynamo"
-        )  # optimizers import it, and it would keep a group that exists
+        # Optimizers import it, and it would keep a group that exists by then.
+        importlib.import_module("torch._dynamo")
         dist.init_process_group("gloo" if device == "cpu" else None)
     try:
         yield
