@@ -1,6 +1,7 @@
 """The rules that every closure method shares."""
 
 import copy
+import itertools
 import math
 import random
 
@@ -140,16 +141,15 @@ def test_a_failed_search_restores_the_parameters(method, fault):
 
 
 @closure_methods
-@pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
-def test_an_exception_leaves_the_last_accepted_point(method, error):
+def test_an_exception_leaves_the_last_accepted_point(method):
     reference = network()
     optimizer = method(reference.parameters())
     accepted = [flat(reference.parameters())] + [fit(reference, optimizer, 1) for _ in range(14)]
-    for fatal in (1, 2, 5, 12):
+    for error, fatal in itertools.product((ZeroDivisionError, KeyboardInterrupt), (1, 2, 5, 12)):
         model, calls = network(), []
         optimizer = method(model.parameters(), **({} if method.stochastic else {"max_iter": 5}))
 
-        def loss(model=model, calls=calls, fatal=fatal):
+        def loss(model=model, calls=calls, error=error, fatal=fatal):
             calls.append(None)
             if len(calls) == fatal:
                 raise error
@@ -159,6 +159,8 @@ def test_an_exception_leaves_the_last_accepted_point(method, error):
             descend(optimizer, loss, 12)
         assert any(torch.equal(flat(model.parameters()), point) for point in accepted)
         before = mse(model)()
+        if not method.stochastic:
+            optimizer.param_groups[0]["max_iter"] = 1
         descend(optimizer, loss, 3)
         assert mse(model)() < before
 
@@ -187,7 +189,8 @@ def test_iterates_do_not_depend_on_how_they_are_split(method, problem):
         descend(method([x], max_iter=2 * max_iter), loss, steps)
         return x.detach()
 
-    assert torch.equal(run(1, 24), run(4, 6)) and torch.equal(run(1, 24), run(24, 1))
+    whole = run(1, 24)
+    assert torch.equal(whole, run(4, 6)) and torch.equal(whole, run(24, 1))
 
 
 @deterministic

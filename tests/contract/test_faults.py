@@ -1,6 +1,7 @@
 """Random parameters and random mishaps, against a twin that meets none."""
 
 import gc
+import itertools
 import math
 
 import pytest
@@ -9,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.contract.test_state import through_file
-from tests.methods import descend, every_method, flat, over
+from tests.methods import METHODS, descend, every_method, flat
 
 parameters = st.tuples(
     st.lists(st.integers(0, 3), max_size=3),
@@ -94,15 +95,19 @@ def _unfrozen():
     gc.freeze()
 
 
-@over(lambda method: not method.label)
+@pytest.mark.slow
 @pytest.mark.usefixtures("_unfrozen")
-def test_many_steps_do_not_grow_the_memory(method):
+def test_many_steps_do_not_grow_the_memory():
+    """All methods share one count, since it takes a second. So the bound of one holds for them all together."""
     steps = 400
-    x, targets = torch.zeros(3, requires_grad=True), torch.randn(steps + 100, 3)
-    optimizer = method([x])
-    for step in range(len(targets)):
-        before = footprint() if step == 100 else step > 100 and before  # noqa: F821
-        optimizer.zero_grad()
-        descend(optimizer, lambda step=step: (x - targets[step]).square().sum(), 1)
-    after = footprint()
+    targets = torch.randn(steps + 100, 3)
+    variables = {torch.zeros(3, requires_grad=True): method for method in METHODS if not method.label}
+    optimizers = {x: method([x]) for x, method in variables.items()}
+
+    def footprint_after(targets):
+        for target, (x, optimizer) in itertools.product(targets, optimizers.items()):
+            descend(optimizer, lambda x=x, target=target: (x - target).square().sum(), 1)
+        return footprint()
+
+    before, after = footprint_after(targets[:100]), footprint_after(targets[100:])
     assert after[0] < before[0] + steps / 2 and after[1] < before[1] + steps

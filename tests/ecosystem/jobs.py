@@ -1,10 +1,8 @@
-"""What each of two gloo processes runs. Started by test_distributed.py as: jobs.py RANK FOLDER."""
+"""What each of two gloo processes runs. test_distributed.py starts them."""
 
 import datetime
 import math
 import os
-import sys
-from pathlib import Path
 
 import pytest
 import torch
@@ -236,12 +234,11 @@ def faults(folder):
         assert mse(model)() < mse(network())()
 
 
-if __name__ == "__main__":
-    rank, folder = sys.argv[1:]
-    store = f"file://{folder}/store"
-    dist.init_process_group("gloo", store, datetime.timedelta(seconds=60), 2, int(rank))
-    for job in (table, iterates, uneven, sketched, faults):  # in one launch, since the imports take longest
-        print("#", job.__name__)
-        job(Path(folder))
+JOBS = (iterates, table, uneven, sketched, faults)
+
+
+def run(job, folder, rank):
+    dist.init_process_group("gloo", f"file://{folder}/store", datetime.timedelta(seconds=60), 2, rank)
+    job(folder)
     dist.barrier()
     os._exit(0)  # the wrappers keep the group alive, and its threads could abort an orderly exit
