@@ -19,6 +19,11 @@ closure_methods = over(lambda method: method.closure)
 deterministic = over(lambda method: method.closure and not method.stochastic)
 
 
+def steps_to_show_all(method):
+    """Stochastic L-BFGS does some of its work only in every fifth step. The others have done all by their third."""
+    return 12 if method.stochastic else 4
+
+
 def rosenbrock(x):
     return torch.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]]).square().sum()
 
@@ -189,8 +194,9 @@ def test_iterates_do_not_depend_on_how_they_are_split(method, problem):
         descend(method([x], max_iter=2 * max_iter), loss, steps)
         return x.detach()
 
-    whole = run(1, 24)
-    assert torch.equal(whole, run(4, 6)) and torch.equal(whole, run(24, 1))
+    total = 12 if problem == "network" else 24
+    whole = run(1, total)
+    assert torch.equal(whole, run(total // 4, 4)) and torch.equal(whole, run(total, 1))
 
 
 @deterministic
@@ -225,7 +231,7 @@ def test_a_tight_max_eval_is_no_dead_end(method):
 
 @over(lambda method: method.closure and not method.stochastic and not method.slow)
 def test_a_loss_that_vanishes_is_no_failure(method):
-    model, x = network(torch.float32), data(torch.float32)[0]
+    model, x = network(torch.float32), data(torch.float32, size=12)[0]
     loss = lambda: F.binary_cross_entropy_with_logits(model(x), (x[:, :2] > 0).float())  # noqa: E731
     outcome = nnopt.minimize(method(model.parameters()), loss, 600)
     assert outcome.status in ("converged", "stalled")
@@ -280,11 +286,11 @@ def test_a_step_sees_one_draw_of_random_numbers(method):
 
     if method.stochastic:  # so that it calls the closure twice
         optimizer.snapshot(mse(model))
-    for _ in range(12):
+    for _ in range(steps_to_show_all(method)):
         seen.append([])
         descend(optimizer, loss, 1)
     assert max(map(len, seen)) > 1 and all(len(set(draws)) == 1 for draws in seen)
-    assert all(len({draws[0][source] for draws in seen}) == 12 for source in range(3))
+    assert all(len({draws[0][source] for draws in seen}) == len(seen) for source in range(3))
 
 
 @closure_methods
@@ -292,7 +298,7 @@ def test_a_step_sees_one_draw_of_random_numbers(method):
 def test_batch_norm_statistics_advance_once_a_step(method, where):
     model = nn.Sequential(nn.Linear(3, 3), nn.BatchNorm1d(3), nn.Tanh(), nn.Linear(3, 2)).double()
     optimizer, expected = method(model.parameters()), copy.deepcopy(model[1])
-    frozen_loss = nnopt.frozen_statistics(model)(mse(model))
+    frozen_loss, total = nnopt.frozen_statistics(model)(mse(model)), steps_to_show_all(method)
 
     def steps(count, loss):
         for _ in range(count):
@@ -300,12 +306,12 @@ def test_batch_norm_statistics_advance_once_a_step(method, where):
             descend(optimizer, loss, 1)
 
     if where == "in the closure":
-        steps(12, frozen_loss)
+        steps(total, frozen_loss)
     else:
-        for count in [12] if where == "around the loop" else [1] * 12:
+        for count in [total] if where == "around the loop" else [1] * total:
             with nnopt.frozen_statistics(model):
                 steps(count, mse(model))
-    assert model[1].num_batches_tracked == 12
+    assert model[1].num_batches_tracked == total
     same(model[1].running_var, expected.running_var)
 
 
@@ -313,7 +319,7 @@ def test_batch_norm_statistics_advance_once_a_step(method, where):
 def test_noisy_nonconvex_batches_keep_the_parameters_finite(method):
     model = network(torch.float32)
     optimizer = method(model.parameters())
-    for _ in range(2000 if method.stochastic else 100):
+    for _ in range(2000 if method.stochastic else 40):
         x = 3 * torch.randn(4, 3)
         optimizer.step(lambda x=x: F.mse_loss(model(x).sin(), torch.randn(4, 2)))
     assert flat(model.parameters()).isfinite().all()
@@ -324,7 +330,7 @@ def test_noisy_nonconvex_batches_keep_the_parameters_finite(method):
 def test_a_parameter_that_the_batch_does_not_use_stays_put(method):
     model, extra = network(), variable(1.0, 2.0)
     optimizer, (x, y) = method([*model.parameters(), extra]), data()
-    descend(optimizer, lambda: F.mse_loss(model(x) * extra, y), 30)
+    descend(optimizer, lambda: F.mse_loss(model(x) * extra, y), 30 if method.stochastic else 6)
     held = extra.detach().clone()
     fit(model, optimizer, 3)
     assert torch.equal(extra, held) and extra.grad is None

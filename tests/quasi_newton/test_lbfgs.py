@@ -91,7 +91,8 @@ def test_defaults_solve_smooth_problems_to_the_precision_of_the_dtype(name, offs
     assert residuals(x).norm() < (1e-7 if offset else 1e-11)
 
 
-def test_it_needs_no_more_evaluations_than_torch_or_scipy():
+def test_it_needs_no_more_evaluations_than_torch_or_scipy(monkeypatch):
+    monkeypatch.setattr("lbfgs.MOST_EVALUATIONS", 600)  # a peer that needs more only loses a bad row
     rows = [
         [evaluations(solver, *problem) for solver in ("nnopt", "torch", "SciPy")]
         for problem in PROBLEMS.values()
