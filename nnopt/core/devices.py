@@ -28,7 +28,7 @@ def float64_device(device: torch.device) -> torch.device:
 
 def in_float64(tensor: Tensor) -> Tensor:
     """The tensor in float64, on its own device if that has it."""
-    return tensor.double() if has_float64(tensor.device) else tensor.cpu().double()
+    return tensor.double() if tensor.is_cpu or has_float64(tensor.device) else tensor.cpu().double()
 
 
 def add_at_(target: Tensor, dim: int, index: Tensor, source: Tensor) -> Tensor:

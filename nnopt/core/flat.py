@@ -69,7 +69,7 @@ class FlatView:
                 tensor = torch.zeros(size, dtype=self.dtype, device=self.device)
             elif tensor.layout is not torch.strided or not self._uniform:
                 tensor = _real(tensor.to_dense()).to(self.device, self.dtype)
-            pieces.append(tensor if tensor.dim() == 1 else tensor.reshape(size))
+            pieces.append(tensor.flatten())
         if self.size < _LONG or torch.is_grad_enabled():
             return torch.cat(pieces)
         return torch.cat(pieces, out=self.new_vector())
@@ -134,13 +134,13 @@ def from_pairs(pairs: Tensor) -> Tensor:
 
 def norm(vector: Tensor) -> float:
     """The Euclidean norm, also where the squares would overflow or underflow."""
-    return _norm_from(float(later(vector.dot(vector))), vector)
+    return float(norm_later(vector))
 
 
 def norm_later(vector: Tensor) -> SupportsFloat:
     """Ask for `norm`, as `later` does. The vector must not change until it is read."""
     if vector.is_cpu:
-        return norm(vector)
+        return _norm_from(vector.dot(vector).item(), vector)
     square = later(vector.dot(vector))
     return Lazy(lambda: _norm_from(float(square), vector))
 

@@ -88,7 +88,7 @@ class CurvatureHistory(Record):
         pair = curvature_pair(s, y)
         if pair is None:
             return None
-        rows = len(self.s[0]) if self.s else self._rows_of_block(len(s), most_rows)
+        rows = self.s[0].shape[0] if self.s else self._rows_of_block(len(s), most_rows)
         slot = self.added % self.capacity
         block, row = divmod(slot, rows)
         if block == len(self.s):
@@ -132,7 +132,7 @@ class CurvatureHistory(Record):
         r = _minus_rows(gradient, self.y, q)
         r = initial(r) if callable(initial) else r.mul_(initial)
         rest = _products(self.y, r).addcmul_(self.diagonal, q, value=-1)
-        return _minus_rows(r, self.s, rest @ self.inverse)
+        return _minus_rows(r, self.s, self.inverse.t().mv(rest))
 
 
 def _indexable(tensor: Tensor) -> Any:
@@ -146,7 +146,7 @@ def _products(blocks: list[Tensor], vector: Tensor) -> Tensor:
     for block in blocks:
         if _is_large(block):
             products.append(torch.bmm(vector.expand(2, 1, -1), _halves(block).mT).view(-1))
-        elif len(block) == 1:  # BLAS is slow on a matrix of one row
+        elif block.shape[0] == 1:  # BLAS is slow on a matrix of one row
             products.append(block[0].dot(vector).view(1))
         else:
             products.append(block.mv(vector))
@@ -162,10 +162,10 @@ def _minus_rows(vector: Tensor, blocks: list[Tensor], coefficients: Tensor) -> T
         if _is_large(block):
             first, second = torch.bmm(part.view(2, 1, -1), _halves(block))[:, 0]
             vector = torch.sub(vector, first.add_(second), out=first)
-        elif len(block) == 1:
+        elif block.shape[0] == 1:
             vector = vector.addcmul(block[0], part, value=-1)
         else:
-            vector = vector.addmv(block.T, part, alpha=-1)
+            vector = vector.addmv(block.t(), part, alpha=-1)
     return vector
 
 

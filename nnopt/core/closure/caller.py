@@ -86,7 +86,7 @@ class Caller:
         known = [value for value in values if value is not None]
         if len(known) < len(values):
             return self._number(returned)
-        return Lazy(lambda: sum(map(float, known), 0.0))
+        return known[0] if len(known) == 1 else Lazy(lambda: sum(map(float, known), 0.0))
 
     def _run(self, passes: Passes, consume: Consume | None) -> Any:
         self._hooks_before = hooks_registered()

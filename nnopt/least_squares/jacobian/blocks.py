@@ -62,8 +62,8 @@ class Origin(NamedTuple):
     def residual(self, term_gradients: Sequence[Tensor]) -> Tensor:
         """The residuals at which the loss has these gradients in the terms' tensors."""
         scale = self.scale[self.place]
-        gradient = term_gradients[self.term].reshape(self.scale.shape)[self.place]
-        return (gradient / scale).masked_fill_(scale == 0, 0).T.flatten()
+        gradient = term_gradients[self.term].reshape_as(self.scale)[self.place]
+        return (gradient / scale).masked_fill_(scale.logical_not(), 0).t().flatten()
 
 
 def origin_of_elements(term: int, scale: Tensor, elements: slice | Tensor) -> Origin:

@@ -14,7 +14,6 @@ from nnopt.core.autograd.graph import (
     dtype_of,
     kind,
     order_of,
-    outputs_of,
     saved,
     shape_of,
 )
@@ -85,7 +84,7 @@ def _only_first_output(node: Any, root: Edge, consumers: Consumers) -> bool:
     """Whether the term depends on no other output of this node. The rules describe the first."""
     if node is root[0]:
         return root[1] == 0
-    return len(outputs_of(node)) == 1 or all(each.next_functions[i][1] == 0 for each, i in consumers[node])
+    return all(each.next_functions[i][1] == 0 for each, i in consumers[node])
 
 
 def under_views(edge: Edge) -> Edge:

@@ -24,12 +24,11 @@ def read_mse(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
     node = edge[0]
     live = dependence.live_inputs(node)
     first, second = saved(node, "self"), saved(node, "target")
-    if is_mean(node):
-        weight = weight / first.numel()
+    count = first.numel() if is_mean(node) else 1
     if len(live) == 2 or first.shape != second.shape:
         with torch.enable_grad():
-            return sum_of_squares(first - second, weight, node)
-    scale = nonnegative(2 * weight, node).sqrt_()
+            return sum_of_squares(first - second, weight / count, node)
+    scale = nonnegative(weight / (count / 2), node).sqrt_()
     position, source = live[0]
     difference = first - second if position == 0 else second - first
     return Term(source, scale.expand_as(first), difference.mul_(scale), tensor=(first, second)[position])

@@ -31,7 +31,7 @@ class _Trial:
         self._flat, self._expected_shapes = objective.flat, list(point.curvature.term_shapes)
         # One buffer: a small tensor kept from each chunk would stop the allocator from reusing the rest.
         sizes = [shape.numel() for shape in self._expected_shapes]
-        self._term_gradients = point.x.new_empty(sum(sizes)).split(sizes)
+        self._term_gradients = point.x.new_empty(sum(sizes)).split_with_sizes(sizes)
         self._outer_scales = point.curvature.outer_scales
         self._shapes: list[torch.Size] = []
         self._objective, self.step = objective, step

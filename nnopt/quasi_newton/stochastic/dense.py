@@ -120,10 +120,10 @@ class Diagonal(Preconditioner):
         self.rate = max(least, min(self.rate, most))
 
     def _slopes(self, rotated: Tensor) -> Slopes:
-        scaled = self._divided(rotated).reshape(-1)
+        scaled = self._divided(rotated).flatten()
         return Slopes(
             *(
-                self.rate * scalar_of(scaled.dot(each.reshape(-1)), like=self.steps)
+                self.rate * scalar_of(scaled.dot(each.flatten()), like=self.steps)
                 for each in (self.mean, rotated)
             )
         )
@@ -134,18 +134,18 @@ class Diagonal(Preconditioner):
         return torch.div(rotated, divisor, out=divisor)
 
     def direction(self, gradient: Gradient) -> Tensor:
-        return self._rotate_back(self._divided(self.mean)).view(gradient.values.shape)
+        return self._rotate_back(self._divided(self.mean)).view_as(gradient.values)
 
     def move(self, weights: Tensor, gradient: Gradient, direction: Tensor, length: Scalar) -> None:
         add_product_(weights, direction, gradient.values.sign().abs_(), -length)
 
     def mean_gradient(self) -> Tensor:
         """Return the running mean m of the gradients, as a vector in the parameter's own coordinates."""
-        return self._rotate_back(self.mean).reshape(-1)
+        return self._rotate_back(self.mean).flatten()
 
     def times(self, vector: Tensor) -> Tensor:
         """Return H₀·vector."""
-        return self._rotate_back(self._divided(self._rotate(vector))).reshape(-1).mul_(self.rate)
+        return self._rotate_back(self._divided(self._rotate(vector))).flatten().mul_(self.rate)
 
     # The coordinates, which a subclass may rotate
 
@@ -157,7 +157,7 @@ class Diagonal(Preconditioner):
         return gradient
 
     def _rotate(self, tensor: Tensor) -> Tensor:
-        return tensor.view(self.mean.shape)
+        return tensor.view_as(self.mean)
 
     def _rotate_back(self, rotated: Tensor) -> Tensor:
         return rotated
@@ -217,8 +217,9 @@ class Kronecker(Diagonal):
         return in_new_basis(rotated)
 
     def _rotate(self, tensor: Tensor) -> Tensor:
-        matrix = tensor.reshape(self.mean.shape[1], -1)
-        return blockwise(self.columns["vectors"].mT, blockwise(self.rows["vectors"].mT, matrix).T)
+        shape = self.mean.shape[::-1]
+        matrix = tensor if tensor.shape == shape else tensor.reshape(*shape)
+        return blockwise(self.columns["vectors"].mT, blockwise(self.rows["vectors"].mT, matrix).t())
 
     def _rotate_back(self, rotated: Tensor) -> Tensor:
-        return blockwise(self.rows["vectors"], blockwise(self.columns["vectors"], rotated).T)
+        return blockwise(self.rows["vectors"], blockwise(self.columns["vectors"], rotated).t())

@@ -80,7 +80,7 @@ def scalar_of(tensor: Tensor, like: Scalar) -> Scalar:
 def norms_of(tensors: Iterable[Tensor], are_read: bool) -> list[Scalar]:
     if not are_read:
         return [torch.linalg.vector_norm(tensor, dtype=widest_float(tensor.device)) for tensor in tensors]
-    return [*map(float, [norm_later(tensor.reshape(-1)) for tensor in tensors])]
+    return [*map(float, [norm_later(tensor.flatten()) for tensor in tensors])]
 
 
 def hypot(values: list[Scalar]) -> Scalar:

@@ -177,7 +177,7 @@ class SecantPairs:
         cut = where(length < math.inf, cut, 0.0)
         parts = zip(self._split(step), self._blocks)
         return [
-            times(part, cut / block.preconditioner.rate, out=part).view(block.weights.shape)
+            times(part, cut / block.preconditioner.rate, out=part).view_as(block.weights)
             for part, block in parts
         ]
 
@@ -189,7 +189,7 @@ class SecantPairs:
     def _joined(self, tensors: Sequence[Tensor]) -> Tensor:
         """Join the tensors into one vector of at least float32, on the first block's device."""
         like = self._blocks[0].gradient.values
-        return torch.cat([tensor.reshape(-1).to(like) for tensor in tensors])
+        return torch.cat([tensor.flatten().to(like) for tensor in tensors])
 
     def _split(self, vector: Tensor) -> list[Tensor]:
         parts = vector.split_with_sizes([block.weights.numel() for block in self._blocks])
