@@ -45,6 +45,7 @@ def test_linear_least_squares_ends_at_scipys_solution(method, seed):
     assert optimizer.stats["active_bounds"] == (expected.active_mask != 0).sum() > 0
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from(BOUNDED),
     st.sampled_from([torch.float32, torch.float64]),

@@ -227,6 +227,7 @@ def test_standard_errors_refuse_by_name(predict, size, message):
         nnopt.standard_errors(lambda: predict(p), [p], torch.eye(size))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["masked", "fitted sigma", "fixed"])
 def test_nominal_intervals_of_a_prediction_cover_95_percent(kind):
     """The fits have closed forms. Each draw costs a covariance, so the bounds allow for three standard errors."""

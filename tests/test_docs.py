@@ -83,6 +83,7 @@ def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys)
         assert agrees(printed, shown, bool(timed)), f"it printed\n{printed}in place of\n{shown}"
 
 
+@pytest.mark.slow
 def test_the_readmes_examples_print_what_it_says_without_their_changed_line(capsys):
     text, namespace = PAGES[0].read_text(encoding="utf-8"), {"__name__": "example"}
     outputs = re.findall(r"With the old line it\sprints `(.*?)`", text)

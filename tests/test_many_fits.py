@@ -55,6 +55,7 @@ def test_each_fit_is_scipys(dtype, tolerance):
     assert torch.equal(own_start, start.to(dtype))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(nist_strd.folder() is None, reason=nist_strd.MISSING)
 def test_nists_certified_values():
     digits = []

@@ -6,10 +6,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 EXTRAS = ("torchvision", "sklearn", "matplotlib", "scipy", "pandas")
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_with_the_required_packages_alone(tmp_path):
     source, site, hidden = (tmp_path / name for name in ("source", "site", "hidden"))
     shutil.copytree(ROOT / "nnopt", source / "nnopt", ignore=shutil.ignore_patterns("__pycache__"))

@@ -20,6 +20,7 @@ def solve(f, start, *constraints, dtype=torch.float64, **options):
     return x.detach(), optimizer, torch.stack(seen).double().numpy()
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(st.integers(1, 7), st.integers(1, 12), st.integers(0, 2), st.booleans(), st.integers(0, 10**6))
 def test_random_convex_programs_agree_with_scipy(n, m, equalities, degenerate, seed):

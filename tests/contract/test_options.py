@@ -87,6 +87,7 @@ def test_lr_may_be_zero_a_tensor_or_a_numpy_number(method):
         through_file(optimizer.state_dict())
 
 
+@pytest.mark.slow
 def test_import_loads_only_torch_and_numpy():
     code = (
         "import sys, torch, numpy; before = {m.split('.')[0] for m in sys.modules}; import nnopt;"

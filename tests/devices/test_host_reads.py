@@ -112,6 +112,17 @@ def test_stochastic_lbfgs_resumes_exactly_between_two_refreshes(device):
     assert torch.equal(flat(resumed.parameters()), flat(model.parameters()))
 
 
+@pytest.mark.parametrize("scale", [1e22, 1e-25])
+def test_stochastic_lbfgs_takes_gradients_of_any_size_without_float64(scale, device, stand_in):
+    def weights(device):
+        x = torch.ones(3, device=device, requires_grad=True)
+        reads_of_steps(stand_in, nnopt.StochasticLBFGS([x]), lambda: scale * x.square().sum(), 9, False)
+        return x.detach().cpu()
+
+    with stand_in.switched("no float64"):
+        same(weights(device), weights("cpu"), 1e-5)
+
+
 def test_stochastic_lbfgs_warns_of_ten_skipped_steps(device):
     loss = misfit(model := network(device))
     optimizer = nnopt.StochasticLBFGS(model.parameters())

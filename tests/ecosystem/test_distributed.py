@@ -40,6 +40,7 @@ def on_two_ranks(function):
             rank.kill()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("job", jobs.JOBS, ids=lambda job: job.__name__)
 def test_a_job_on_two_ranks(job, tmp_path):
     on_two_ranks(partial(jobs.run, job, tmp_path))

@@ -43,6 +43,7 @@ def test_a_recipe_runs_without_a_warning_of_ours(library):
         run_recipe(library)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("library", "change", "message"),
     [
@@ -64,6 +65,7 @@ def test_the_loop_of_deepxde_ends_when_lbfgs_has_converged():
     assert model.opt.status == "converged" and 1 < model.train_state.step < 2000
 
 
+@pytest.mark.slow
 def test_the_adjoint_method_gets_a_warning_and_the_right_step():
     torchdiffeq = pytest.importorskip("torchdiffeq")
     t, rate = torch.linspace(0, 1, 6, dtype=torch.float64), variable(0.5)

@@ -124,6 +124,7 @@ def test_a_smaller_batch_after_a_sketch_is_solved_exactly():
     assert not is_sketched(optimizer) and optimizer.stats["solve_size"] == 100
 
 
+@pytest.mark.slow
 def test_chunks_that_outgrow_residual_space_all_reach_the_sketch():
     model, (x, y) = large(), surface(3000)
     optimizer = nnopt.LevenbergMarquardt(model.parameters())

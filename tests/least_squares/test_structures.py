@@ -159,6 +159,7 @@ def test_the_description_names_each_path():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "sketch"])
 def test_a_narrow_network_on_small_batches_keeps_its_weights(solver):
     x = torch.randn(600, 3)

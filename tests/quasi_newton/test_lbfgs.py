@@ -91,6 +91,7 @@ def test_defaults_solve_smooth_problems_to_the_precision_of_the_dtype(name, offs
     assert residuals(x).norm() < (1e-7 if offset else 1e-11)
 
 
+@pytest.mark.slow
 def test_it_needs_no_more_evaluations_than_torch_or_scipy(monkeypatch):
     monkeypatch.setattr("lbfgs.MOST_EVALUATIONS", 600)  # a peer that needs more only loses a bad row
     rows = [

@@ -43,6 +43,7 @@ def trained():
     return model, train(model, torch.optim.Adam(model.parameters(), 0.02), 800, 200, True)[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("initial_matrix", ["auto", "diagonal"])
 @pytest.mark.parametrize("batch_size", [8, 32, 500])
 def test_a_model_that_is_already_good_stays_good(trained, batch_size, initial_matrix):
@@ -74,6 +75,7 @@ def test_a_small_lr_only_shortens_the_steps():
     assert optimizer.stats["step_share"] == 1
 
 
+@pytest.mark.slow
 def test_it_shrugs_off_an_outlier_and_follows_a_new_task():
     model, losses = network(), []
     optimizer = nnopt.StochasticLBFGS(model.parameters())
@@ -137,6 +139,7 @@ def test_a_classifier_that_fits_its_data_stays_calm():
     assert max(losses[300:]) < 0.01 and model[0].weight.abs().max() < 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scales", [[1e3] + [1] * 150, [1] * 20 + [1e-3] * 130], ids=["outlier", "drop"])
 def test_a_change_in_the_scale_of_the_loss_does_not_spoil_a_good_model(trained, scales):
     model, start = copy.deepcopy(trained)
@@ -154,6 +157,7 @@ def test_a_loss_without_a_lower_bound_does_not_overflow_the_weights():
     assert -1e7 < x.mean() < -100
 
 
+@pytest.mark.slow
 def test_snapshots_converge_linearly_on_many_weights():
     x = torch.randn(1000, 60, dtype=torch.float64) * torch.logspace(0, -1, 60)
     labels, model = (x[:, :5] + torch.randn(1000, 5)).argmax(1), nn.Linear(60, 5).double()

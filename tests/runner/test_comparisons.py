@@ -33,6 +33,7 @@ def test_a_full_batch_method_trains_alike_in_chunks(tmp_path, name):
     assert name == "torch-lbfgs" or "optimizer/evaluations" in events(whole.folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_the_closure_methods_of_the_default_comparison_pass_95_percent_on_digits(tmp_path, seed):
     results = compare("digits", "lbfgs,stochastic-lbfgs", seed=seed, out=tmp_path)
@@ -40,6 +41,7 @@ def test_the_closure_methods_of_the_default_comparison_pass_95_percent_on_digits
         assert result.test_accuracy > 0.95 and result.status in ("finished", "stalled"), result.optimizer
 
 
+@pytest.mark.slow
 def test_the_transformer_learns_with_both_of_its_optimizers(tmp_path, monkeypatch):
     monkeypatch.setattr("nnopt.runner.problems.text._TRAIN_LINES", 1600)
     monkeypatch.setattr("nnopt.runner.problems.text._TEST_LINES", 100)
@@ -87,6 +89,7 @@ def test_bad_stages_are_explained(tmp_path, name):
         train(wave, name, epochs=5, out=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_sweep_chooses_on_validation_data_and_never_on_the_test_data(tmp_path):
     def misleading():
         """On these test data the rate that learns least looks best."""

@@ -23,6 +23,7 @@ def forked(function):
     return process
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_run_killed_at_twenty_random_moments_resumes_to_the_same_weights(tmp_path):
     train(toy, NAME, out=tmp_path, **SETTINGS)

@@ -73,6 +73,7 @@ SAVED = {
     "empty cells at the ends": by_line(lambda number, line: line + "," * (number % 4)),
     "units": CLEAN.replace("\n", "\nm²,1,1000 EUR\n", 1),
     "two rows of units": CLEAN.replace("\n", "\nm2,-,EUR\nmean,mean,last\n", 1),
+    "notes that name the columns": "area of,house\nbuilt in,Ayr,too\ny,is,price\n\n" + CLEAN,
     "two indices": HOUSES.set_axis(pd.MultiIndex.from_product([["a"], range(ROWS)])).to_csv(),
 }
 
@@ -125,6 +126,37 @@ def test_a_blank_between_spaces_is_refused(load):
         load(HOUSES.assign(age=HOUSES.age.mask(HOUSES.index == 7)).to_string(index=False, na_rep=""))
 
 
+def test_a_stray_quote_is_refused_and_a_cell_of_several_lines_is_read(load):
+    titles = ["Low", '"Heroes', "Low", 'Live 12"'] + ["Low", "Help"] * (ROWS // 2 - 2)
+    with pytest.raises(RunnerError, match="quote that is not closed, as in line 3 "):
+        load(HOUSES.assign(title=titles).to_csv(index=False, sep="\t", quoting=csv.QUOTE_NONE))
+    problem = load(HOUSES.assign(address=["1, High St\nAyr, UK", "Bath"] * (ROWS // 2)))
+    assert len(problem.train[0]) + len(problem.test[0]) == ROWS
+
+
+@pytest.mark.parametrize(
+    "footer", [",,9000,Total\n", "Total,,9000,\nSource: ONS,,,\n", ",,9000,Sum\n,,200,Average\n"]
+)
+def test_totals_are_left_out_wherever_their_label_is(load, footer):
+    problem = load(TOWNS.to_csv(index=False) + footer)
+    assert_same_numbers(problem, load(TOWNS))
+    assert "rows of totals" in notes(problem)
+
+
+def test_a_category_is_no_total(load):
+    assert "totals" not in notes(load(TOWNS.replace("Bath", "Average")))
+
+
+def test_numbers_with_many_other_cells_are_not_called_identifiers(load):
+    problem = load(HOUSES.assign(area=HOUSES.area.astype(object).mask(np.arange(ROWS) % 6 == 0, "<50")))
+    assert "other cells: area ('<50')" in notes(problem)
+
+
+def test_rising_numbers_with_wide_gaps_are_kept_whatever_their_name(load):
+    problem = load(HOUSES.assign(sample=range(50, 50 * ROWS + 1, 50)))
+    assert problem.encoding.widths[0] == 3 and "only counting the rows: sample" in notes(problem)
+
+
 def test_a_very_long_cell_is_read(load):
     limit, long = csv.field_size_limit(), "9" * 200_000 + "x"
     problem = load(HOUSES.assign(note=[long, "brief"] * 2 + ["brief"] * (ROWS - 4)))
@@ -164,6 +196,12 @@ def test_a_missing_class_may_have_any_letter_case(load):
         ([*range(100)] * 5, [], []),
         ([1, 1, 2, 3, 5, 9, 20, 70, 400, 999], [], []),
         ([9, 19, 49, 999] * 9, [], []),
+        ([0] * 50 + [-9999] * 5, [-9999], []),
+        ([0, 99] * 9, [], []),
+        ([*range(-3000, 6000, 100), -9999], [], [-9999]),
+        ([95, 96, 97, 98, 99] * 9, [], []),
+        ([-9, 0, 9] * 9, [], []),
+        ([-9, *range(1, 10)] * 9, [-9], []),
     ],
 )
 def test_a_code_counts_only_if_it_stands_apart(values, clear, doubtful):

@@ -12,6 +12,7 @@ from nnopt.runner.data.blocks import epoch_blocks
 from tests.runner.support import events, toy, weights
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_every_first_order_default_passes_95_percent_on_digits(tmp_path, seed):
     names = "incremental,momentum,heavy-ball,nesterov,adam,adamw"

@@ -62,6 +62,7 @@ def test_a_sweep_is_scored_on_the_validation_data(tmp_path):
     assert result.settings["lr"] == 0.03  # the training data favour the largest, and the test data the least
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["incremental", "adam"])
 def test_a_sweep_on_little_data_is_not_much_worse_than_the_default(tmp_path, name):
     default, swept = (compare("diabetes", name, sweep=sweep, out=tmp_path)[0] for sweep in (False, True))

@@ -27,12 +27,15 @@ WRONG_UNDER_VMAP = {"Cdist"}
 @contextmanager
 def open_graphs() -> Iterator[None]:
     """Turn off what hides a graph, or cannot be differentiated twice: compiling, fused attention, and cuDNN's RNNs."""
-    had_cudnn, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
+    turns_off_cudnn = torch.backends.cudnn.enabled and not torch.backends.flags_frozen()
+    if turns_off_cudnn:
+        torch.backends.cudnn.enabled = False
     try:
         with torch.compiler.set_stance("force_eager"), sdpa_kernel(SDPBackend.MATH):
             yield
     finally:
-        torch.backends.cudnn.enabled = had_cudnn
+        if turns_off_cudnn:
+            torch.backends.cudnn.enabled = True
 
 
 def refuse_reentrant(nodes: Iterable[Node]) -> None:

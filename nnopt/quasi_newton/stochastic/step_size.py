@@ -9,6 +9,7 @@ gains little, so its steps stay short.
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from nnopt.core.flat import is_safe_norm
 from nnopt.core.records import Record
 from nnopt.quasi_newton.stochastic.preconditioner import MOMENTUM, Slopes
 from nnopt.quasi_newton.stochastic.scalars import (
@@ -121,4 +122,5 @@ class GradientScale(Record):
         return where(counts, allowed / norm / unit, 0.0)
 
     def steps_without_refresh(self) -> int:
-        return _PATIENCE * self.steps - self.resting_steps
+        """On a device without float64, only the host can find the norm of a gradient of an extreme size."""
+        return _PATIENCE * self.steps - self.resting_steps if is_safe_norm(self.usual_norm) else 0

@@ -139,6 +139,13 @@ def _first_texts(column: Column) -> list[str]:
     return [texts[code] for code in codes if not is_absent(texts[code])]
 
 
+def word_among_numbers(column: Column) -> str | None:
+    """Return the first text that is no number, such as <0.05, if at least half of the cells are numbers."""
+    texts = _first_texts(column)
+    words = [text for text in texts if np.isnan(rough_number(text))]
+    return words[0] if 0 < len(words) <= len(texts) / 2 else None
+
+
 def _if_readable(codes: np.ndarray, texts: list[str], values: np.ndarray) -> np.ndarray | None:
     """Return the value of each cell from that of each text, or None if too few cells are readable."""
     cells = np.append(values, np.nan)[codes]

@@ -7,7 +7,7 @@ from itertools import compress
 import numpy as np
 
 from nnopt.runner.errors import RunnerError
-from nnopt.runner.problems.tabular.cells import Column, days, has_words, numbers
+from nnopt.runner.problems.tabular.cells import Column, days, has_words, numbers, word_among_numbers
 from nnopt.runner.problems.tabular.encoding import CATEGORY, DATE, NUMBER, Feature, categories_of
 from nnopt.runner.problems.tabular.identifiers import (
     IDENTIFIER_NAME,
@@ -16,7 +16,7 @@ from nnopt.runner.problems.tabular.identifiers import (
     is_counter,
     may_be_counter,
 )
-from nnopt.runner.problems.tabular.missing_codes import find_codes
+from nnopt.runner.problems.tabular.missing_codes import LONG_CODE, find_codes
 from nnopt.runner.settings import CLASSIFICATION, REGRESSION
 
 MOST_CATEGORIES = 1000
@@ -27,8 +27,6 @@ _NO_CATEGORY = ("nan", "null", "n/a", "#n/a")
 # A text hardly recurs if more than this many of its training cells, and this share of them, occur only once. The
 # share is about the chance that a new row has a value which training did not meet.
 _MANY_SINGLETONS, _SINGLETON_SHARE = 10, 0.15
-# A smaller code, such as −1 or 99, may well be the label of a class.
-_LEAST_CODE_AMONG_CLASSES = 999
 
 COLUMN_RULES = 2
 """The version of the rules by which columns become inputs. A resumed run keeps those that it was started with.
@@ -48,8 +46,8 @@ def read_target(
     codes: list[float] = []
     if values is not None and not (task == CLASSIFICATION and has_words(column, values)):
         codes = _missing_codes(values, rules)
-        if task == CLASSIFICATION:
-            codes = [code for code in codes if abs(code) >= _LEAST_CODE_AMONG_CLASSES]
+        if task == CLASSIFICATION:  # −1 or 99 may well be the label of a class
+            codes = [code for code in codes if abs(code) >= LONG_CODE]
         quantity = Feature(name, NUMBER, missing_codes=codes)
         values = quantity.without_codes(values)
         found = np.unique(values[~np.isnan(values)])
@@ -149,7 +147,7 @@ class Inputs:
     def _add_categories(self, column: Column) -> None:
         name, count = column.name, column.nunique()
         if identifies(count, column.count()) or (count > MOST_CATEGORIES and IDENTIFIER_NAME.fullmatch(name)):
-            self.left_out["identifiers"].append(name)
+            self._leave_out_text(column)
             return
         every = Feature(name, CATEGORY, categories=_categories(column, self._rules))
         indices = every.indices(column)
@@ -168,12 +166,21 @@ class Inputs:
         feature = Feature(name, CATEGORY, categories=kept)
         values = feature.indices(column)
         if feature.width + np.isnan(values[self._training_rows]).any() < 2:
-            self.left_out["identifiers" if hardly_recurs else "constant"].append(name)
+            if hardly_recurs:
+                self._leave_out_text(column)
+            else:
+                self.left_out["constant"].append(name)
             return
         is_unknown = np.isnan(values) & ~np.isnan(indices)
         self.rare[name] = int(is_unknown[self._training_rows].sum())
         self.unseen[name] = int(is_unknown.sum()) - self.rare[name]
         self._keep(feature, values, np.isnan(indices))
+
+    def _leave_out_text(self, column: Column) -> None:
+        if (word := word_among_numbers(column)) is None:
+            self.left_out["identifiers"].append(column.name)
+        else:
+            self.left_out["numbers with too many other cells"].append(f"{column.name} ({word!r})")
 
     def _keep(self, feature: Feature, values: np.ndarray, is_missing: np.ndarray) -> None:
         self.features.append(feature)

@@ -58,8 +58,11 @@ def is_year(value: float) -> bool:
     return _YEARS.start <= value < _YEARS.stop and float(value).is_integer()
 
 
-def find_header(rows: Sequence[Row], wanted: Collection[str]) -> int:
-    """Return the index of the header. ``wanted`` are names that it should have, in their casefolded form."""
+def find_header(rows: Sequence[Row], wanted: Collection[str], blanks: Sequence[int]) -> int:
+    """Return the index of the header.
+
+    ``wanted`` are names that it should have, in their casefolded form. ``blanks`` counts the blank lines above a row.
+    """
     usual = statistics.median_high(sum(map(bool, row)) for row in rows)
     usual_width = statistics.median_high(map(width, rows))
 
@@ -68,24 +71,25 @@ def find_header(rows: Sequence[Row], wanted: Collection[str]) -> int:
         unnamed = next(number for number, cell in enumerate(row) if cell)
         return sum(map(bool, row)) + (unnamed if width(row) >= usual_width else 0)
 
-    def merit(index: int) -> tuple[bool, int, int]:
+    def merit(index: int) -> tuple[bool, int, int, int]:
         row = rows[index]
         is_comment = row[0].startswith("#")  # of several comments, the last is the header
         return (
             width(row) >= usual_width,
             min(filled(row), usual_width),
             index - len(rows) if is_comment else -1,
+            blanks[index] if index < first_data else 0,  # a blank line ends the notes above the table
         )
 
     least = max(_HEADER_SHARE * usual, min(usual, 2))
     candidates = [index for index, row in enumerate(rows[:-1]) if filled(row) >= least]
     named = [index for index in candidates if any(casefolded(cell) in wanted for cell in rows[index])]
-    if named:  # a name may also be a value, such as 2 or yes, in a row of data
-        first_data = next(
-            (index for index in candidates if is_data(rows[index], rows[index + 1 :])), len(rows)
-        )
-        named = [i for i in named if i < first_data or _has_words_above_numbers(rows[i], rows[i + 1 :])]
-    return max(named, key=merit) if named else min(candidates, default=0)
+    if not named:
+        return min(candidates, default=0)
+    # A name may also be a value, such as 2 or yes, in a row of data.
+    first_data = next((index for index in candidates if is_data(rows[index], rows[index + 1 :])), len(rows))
+    named = [i for i in named if i < first_data or _has_words_above_numbers(rows[i], rows[i + 1 :])]
+    return max(named, key=merit)
 
 
 def is_data(row: Row, below: Sequence[Row]) -> bool:

@@ -42,16 +42,17 @@ def is_counter(name: str, values: np.ndarray) -> bool:
     """Whether both the name and the numbers are those of a row counter."""
     if not _COUNTER_NAME.fullmatch(name) or not are_distinct_integers(values):
         return False
-    known = values[~np.isnan(values)]
-    return bool((np.diff(known) > 0).all()) or _counts(known, _DENSE)
+    return _counts(values[~np.isnan(values)], _DENSE)
 
 
 def may_be_counter(name: str, values: np.ndarray) -> bool:
-    """Whether the numbers are those of a row counter, while the name does not tell."""
+    """Whether the name or the numbers are those of a row counter, while the other does not tell."""
     if _AXIS_NAME.fullmatch(name) or not are_distinct_integers(values):
         return False
     known = values[~np.isnan(values)]
     is_rising = bool((np.diff(known) > 0).all())
+    if is_rising and _COUNTER_NAME.fullmatch(name):
+        return True
     has_round_start = known.min() % _ROUND_START <= 1 and not is_year(known.min())
     return has_round_start and _counts(known, _DENSE if is_rising else 1)
 

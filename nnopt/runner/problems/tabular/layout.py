@@ -78,7 +78,7 @@ def _with_delimiter(head: str, delimiter: str, wanted: set[str]) -> FileLayout |
     if delimiter == SPACES:  # the # of a comment is no cell, unless it heads a column of its own
         usual = statistics.median_high(map(len, rows))
         rows = [[f"# {row[1]}", *row[2:]] if row[0] == "#" and len(row) > usual else row for row in rows]
-    header = find_header(rows, wanted)
+    header = find_header(rows, wanted, [line - count for count, (_, line) in enumerate(numbered, 1)])
     start = header + 1
     while start <= header + _MOST_UNIT_ROWS and is_units(rows[start], rows[start + 1 :]):
         start += 1

@@ -24,7 +24,8 @@ def notes_on(
     notes = [f"{path.name}: {len(train):,} rows for training, and {len(test):,} held out for testing."]
     notes += table.notes
     if without_target := len(table.frame) - len(train) - len(test):
-        notes.append(f"Left out {without_target:,} rows whose target is missing or cannot be read.")
+        rows = "row" if without_target == 1 else "rows"
+        notes.append(f"Left out {without_target:,} {rows} whose target is missing or cannot be read.")
     if target.kind == CATEGORY:
         notes.append(f"Classification of {target.name} into {listed(target.categories)}.")
     else:

@@ -13,7 +13,8 @@ from nnopt.runner.problems.tabular.cells import MISSING, decimal_mark, may_be_th
 from nnopt.runner.problems.tabular.layout import SPACES, FileLayout, find_layout, split_rows
 from nnopt.runner.problems.tabular.text import casefolded, listed, utf8_content
 
-_TOTAL = re.compile(r"\s*(grand total|totals?|sum|summe|gesamt)\s*:?\s*", re.IGNORECASE)
+_TOTAL = re.compile(r"\s*(grand total|totals?|sum|summe|gesamt|average|mean)\s*:?\s*", re.IGNORECASE)
+_FOOTER_ROWS = 5  # totals may have other totals and a source under them
 _COMMENT = re.compile(rb"^#(?: .*)?$", re.MULTILINE)
 
 
@@ -72,12 +73,16 @@ def read_table(
         ) from error
     if layout.delimiter == SPACES and frame[names[-1]].isna().any():
         _refuse_short_rows(body, len(names), path)
+    if layout.delimiter != SPACES and len(names) > 1 and b'"' in body:
+        _refuse_stray_quote(body, layout, len(frame), path)
     notes = [
         f"Left out a row of units under the header: {listed([*filter(None, row)])}." for row in layout.units
     ]
     if is_for_training:
-        frame, total = _without_other_rows(frame, has_header=not layout.header_is_like_data)
-        notes += [f"Left out the last row, {total!r}."] if total else []
+        frame = _without_other_rows(frame, has_header=not layout.header_is_like_data)
+        if totals := _totals(frame):
+            frame = frame.drop(index=list(totals))
+            notes.append(f"Left out as rows of totals: {listed([*totals.values()])}.")
     doubt = ""
     if layout.header_is_like_data:
         doubt = (
@@ -126,6 +131,21 @@ def _refuse_short_rows(body: bytes, columns: int, path: Path) -> None:
                 )
 
 
+def _refuse_stray_quote(body: bytes, layout: FileLayout, rows: int, path: Path) -> None:
+    """Raise if a quote has joined lines that are each a whole row. A true cell of several lines does not look so."""
+    lines, first_open, delimiter = 0, 0, layout.delimiter.encode()
+    for number, line in enumerate(io.BytesIO(body), 1):
+        if line.strip():
+            if line.count(delimiter) != len(layout.names) - 1:
+                return
+            lines, first_open = lines + 1, first_open or number * (line.count(b'"') % 2)
+    if lines > rows:
+        raise RunnerError(
+            f"a quote that is not closed, as in line {first_open} of {path}, would join several rows into one cell; "
+            "remove such quotes, or write each twice and put quotes around its cell"
+        )
+
+
 def _refuse_unclear_dots(layout: FileLayout) -> None:
     """Raise on a number such as 1.234 whose dot may mark thousands.
 
@@ -155,19 +175,27 @@ def _names(layout: FileLayout) -> list[str]:
     return list(names)
 
 
-def _without_other_rows(frame: Any, has_header: bool) -> tuple[Any, str]:
-    """Return the table without empty rows, repeated headers and a last row of totals, and the label of that row."""
+def _without_other_rows(frame: Any, has_header: bool) -> Any:
+    """Return the table without empty rows and repeated headers."""
     frame = frame.dropna(how="all")
     if has_header and all(
         dtype.kind == "O" for name, dtype in frame.dtypes.items() if not name.startswith("unnamed ")
     ):
         is_header = (frame == frame.columns.to_numpy()).mean(axis=1) > 0.5
         frame = frame[~is_header]
-    if len(frame) > 1:
-        label, last = frame.iloc[:-1, 0], frame.iloc[-1, 0]
-        if isinstance(last, str) and _TOTAL.fullmatch(last) and not (label == last).any():
-            return frame.iloc[:-1], last
-    return frame, ""
+    return frame
+
+
+def _totals(frame: Any) -> dict[int, str]:
+    """Return the label of each row of totals at the table's end. A label that recurs is a category."""
+    footer = frame.iloc[1:].tail(_FOOTER_ROWS)
+    return {
+        row: cell.strip()
+        for name, dtype in frame.dtypes.items()
+        if dtype.kind == "O"
+        for row, cell in footer[name].items()
+        if isinstance(cell, str) and _TOTAL.fullmatch(cell) and (frame[name] == cell).sum() == 1
+    }
 
 
 def _find_column(typed: str, names: Sequence[str], flag: str) -> str:
