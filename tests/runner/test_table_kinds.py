@@ -109,6 +109,8 @@ def test_a_file_without_a_header_is_pointed_out(write, load, frame):
 def test_a_value_after_target_does_not_make_its_row_the_header(load):
     with pytest.raises(RunnerError, match=r"unknown column.*area, age, price, town$"):
         load(TOWNS, "Bath")
+    with pytest.raises(RunnerError, match=r"unknown column.*no header"):
+        load(TOWNS.to_csv(index=False, header=False), "Bath")
 
 
 def test_a_word_in_the_first_row_of_data_is_no_unit(write):

@@ -89,7 +89,7 @@ def find_header(rows: Sequence[Row], wanted: Collection[str], blanks: Sequence[i
     # A name may also be a value, such as 2 or yes, in a row of data.
     first_data = next((index for index in candidates if is_data(rows[index], rows[index + 1 :])), len(rows))
     named = [i for i in named if i < first_data or _has_words_above_numbers(rows[i], rows[i + 1 :])]
-    return max(named, key=merit)
+    return max(named, key=merit, default=candidates[0])
 
 
 def is_data(row: Row, below: Sequence[Row]) -> bool:
