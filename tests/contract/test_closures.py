@@ -231,7 +231,7 @@ def test_a_tight_max_eval_is_no_dead_end(method):
 
 @over(lambda method: method.closure and not method.stochastic and not method.slow)
 def test_a_loss_that_vanishes_is_no_failure(method):
-    model, x = network(torch.float32), data(torch.float32, size=12)[0]
+    model, x = network(torch.float32), data(torch.float32)[0]
     loss = lambda: F.binary_cross_entropy_with_logits(model(x), (x[:, :2] > 0).float())  # noqa: E731
     outcome = nnopt.minimize(method(model.parameters()), loss, 600)
     assert outcome.status in ("converged", "stalled")
