@@ -55,6 +55,7 @@ def test_a_matrix_free_method_trains_100_000_parameters(cls, options):
     assert optimizer.stats["loss"] < first / 10 and 100_000 < largest.elements < 300_000
 
 
+@pytest.mark.skipif("config.device.type != 'cpu'", reason="a GPU's own allocator recycles")
 def test_a_long_vector_is_recycled_only_once_nothing_views_it(monkeypatch):
     monkeypatch.setattr("nnopt.core.flat._LONG", 1)
     view = FlatView([torch.zeros(5)])

@@ -120,7 +120,9 @@ def test_float16_parameters_with_zero_gradients_stay_unchanged(method):
 
 
 @every_method
-def test_sparse_gradients_work_or_are_refused(method):
+def test_sparse_gradients_work_or_are_refused(method, pytestconfig):
+    if pytestconfig.getoption("--device") == "stand-in":
+        pytest.skip("the stand-in has no sparse tensors")
     tables = [nn.Embedding.from_pretrained(torch.eye(5).double(), False, sparse=s) for s in (False, True)]
     dense, sparse = ((method(t.parameters()), lambda t=t: tilted(t(torch.tensor([1, 3, 1])))) for t in tables)
     if method.sparse:

@@ -123,6 +123,18 @@ def test_stochastic_lbfgs_takes_gradients_of_any_size_without_float64(scale, dev
         same(weights(device), weights("cpu"), 1e-5)
 
 
+def test_stochastic_lbfgs_takes_a_float32_parameter_without_dimensions(device):
+    def weight(device):
+        x = torch.ones((), device=device, requires_grad=True)
+        optimizer = nnopt.StochasticLBFGS([x], weight_decay=0.1)
+        for _ in range(18):
+            closure_of(optimizer, x.cosh)()
+            optimizer.step()
+        return x.detach().cpu()
+
+    same(weight(device), weight("cpu"), 1e-5)
+
+
 def test_stochastic_lbfgs_warns_of_ten_skipped_steps(device):
     loss = misfit(model := network(device))
     optimizer = nnopt.StochasticLBFGS(model.parameters())

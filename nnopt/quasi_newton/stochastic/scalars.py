@@ -92,7 +92,9 @@ def hypot(values: list[Scalar]) -> Scalar:
 def times(tensor: Tensor, factor: Scalar, out: Tensor | None = None) -> Tensor:
     """The product, in which a factor of zero also clears what is not finite."""
     product = torch.mul(tensor, factor, out=out)
-    return product.nan_to_num_(0, 0, 0) if isinstance(factor, Tensor) else product
+    if not isinstance(factor, Tensor):
+        return product
+    return product.to(tensor.dtype).nan_to_num_(0, 0, 0)  # one without dimensions takes the factor's dtype
 
 
 def add_product_(target: Tensor, first: Tensor, second: Tensor, factor: Scalar) -> Tensor:
