@@ -69,6 +69,7 @@ def pytest_ignore_collect(collection_path, config):
 
 
 def pytest_collection_modifyitems(config, items):
+    items.sort(key=lambda item: not item.get_closest_marker("first"))
     if config.getoption("--quick"):
         chosen = set(quick_tier(items))
         config.hook.pytest_deselected(items=[item for item in items if item not in chosen])

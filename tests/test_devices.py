@@ -16,6 +16,7 @@ OF_THE_CONTRACT = {
 """The stand-in takes ten times as long as the CPU. ``scripts/test --device stand-in`` runs the whole contract."""
 
 
+@pytest.mark.first
 def test_on_the_stand_in(pytestconfig):
     contract = [f"tests/contract/{file}::{name}" for file, names in OF_THE_CONTRACT.items() for name in names]
     tier = ["--quick"] if pytestconfig.getoption("--quick") else []

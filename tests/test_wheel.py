@@ -12,6 +12,7 @@ ROOT = Path(__file__).parents[1]
 EXTRAS = ("torchvision", "sklearn", "matplotlib", "scipy", "pandas")
 
 
+@pytest.mark.first
 @pytest.mark.slow
 def test_the_wheel_runs_with_the_required_packages_alone(tmp_path):
     source, site, hidden = (tmp_path / name for name in ("source", "site", "hidden"))

@@ -99,7 +99,7 @@ def _unfrozen():
 @pytest.mark.usefixtures("_unfrozen")
 def test_many_steps_do_not_grow_the_memory():
     """All methods share one count, since it takes a second. So the bound of one holds for them all together."""
-    steps = 100
+    steps = 400
     targets = torch.randn(steps + 100, 3)
     variables = {torch.zeros(3, requires_grad=True): method for method in METHODS if not method.label}
     optimizers = {x: method([x]) for x, method in variables.items()}

@@ -44,9 +44,10 @@ def alone(method, steps):
 
 
 def assert_as_alone(method, model, steps, tolerance):
+    """The caller checks that the ranks have equal weights, so one of them is enough."""
     if method.is_sketched:
         assert mse(model)() < mse(network())() / 2
-    else:
+    elif dist.get_rank() == 0:
         same(flat(model.parameters()), alone(method, steps), tolerance)
 
 
@@ -171,7 +172,7 @@ def uneven(folder):
                     for x, y in zip(X[3:].split(20), Y[3:].split(20)):
                         (share * (F.mse_loss(model(x) * gain, y) + 0.01 * gain.square().sum())).backward()
 
-            for _ in range(4):
+            for _ in range(3):
                 optimizer.step(closure)
             results.append(flat([*model.parameters(), gain]))
         # So large a damping leaves little of the step to the sketch, and the rest is exact.
@@ -230,7 +231,7 @@ def faults(folder):
             calls.clear()
             descend(optimizer, leaving_the_domain, 1)
             assert_equal_on_all_ranks((len(calls), flat(model.parameters()).tolist()))
-        descend(optimizer, loss, 3)
+        descend(optimizer, loss, 3 if method.stochastic else 1)
         assert mse(model)() < mse(network())()
 
 

@@ -71,7 +71,7 @@ def torchrun(*arguments):
 
 @pytest.mark.parametrize(
     ("problem", "launch"),
-    [("diabetes", as_under_torchrun), pytest.param("poisson", torchrun, marks=pytest.mark.slow)],
+    [("poisson", as_under_torchrun), pytest.param("diabetes", torchrun, marks=pytest.mark.slow)],
 )
 def test_two_ranks_give_the_results_of_one_process_and_resume(
     problem, launch, tmp_path, tmp_path_factory, capfd
@@ -80,7 +80,8 @@ def test_two_ranks_give_the_results_of_one_process_and_resume(
     names = "nesterov,torch-adam,stochastic-lbfgs@initial_matrix=diagonal,adam:1+lm"
     common = ["compare", problem, "--optimizers", names, "--dtype=float64", "--out", str(tmp_path)]
     references = compare(problem, names, epochs=3, dtype="float64", out=tmp_path_factory.mktemp("alone"))
-    as_under_torchrun(*common, "--epochs=2")
+    if problem == "diabetes":  # resuming does not depend on the problem
+        as_under_torchrun(*common, "--epochs=2")
     capfd.readouterr()
     launch(*common, "--epochs=3", "--resume")
     assert capfd.readouterr().out.count("tensorboard --logdir") == 1

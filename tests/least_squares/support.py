@@ -30,7 +30,7 @@ def reference_step(params, forward, loss, damping):
     """−(JᵀHJ + damping·I)⁻¹g, with H the Hessian of the loss in the outputs."""
     outputs = forward()
     j = jacobian(outputs, params)
-    hessian = torch.autograd.functional.hessian(loss, outputs).reshape(len(j), len(j))
+    hessian = torch.autograd.functional.hessian(loss, outputs, vectorize=True).reshape(len(j), len(j))
     gradient = j.T @ torch.autograd.functional.jacobian(loss, outputs).flatten()
     return -torch.linalg.solve(j.T @ hessian @ j + damping * torch.eye(j.shape[1], dtype=j.dtype), gradient)
 

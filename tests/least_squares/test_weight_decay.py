@@ -38,11 +38,11 @@ def test_a_linear_model_ends_at_the_fixed_point_of_the_evidence(solver, shape, r
     wanted = gamma * (x @ w - y).square().sum() / ((len(x) - gamma) * w.square().sum())
     assert alpha == pytest.approx(wanted.item(), rel=0.06)
     if solver not in ("sketch", "cg"):  # their estimates of γ have the next test
-        assert gamma == pytest.approx(effective_parameters(x, alpha), rel=1e-3)
+        assert gamma == pytest.approx(effective_parameters(torch.linalg.svdvals(x), alpha), rel=1e-3)
 
 
-def effective_parameters(x, alpha):
-    values = torch.linalg.svdvals(x).square()
+def effective_parameters(singular_values, alpha):
+    values = singular_values.square()
     return (values / (values + alpha)).sum().item()
 
 
@@ -51,10 +51,13 @@ def test_random_probes_give_the_effective_parameters_to_a_tenth(solver, columns,
     x = torch.randn(1000, columns).double() * fall ** torch.arange(columns)
     y, w = x.sum(1) + 0.1 * torch.randn(len(x)), torch.zeros(columns).double().requires_grad_()
     optimizer, ratios = nnopt.LevenbergMarquardt([w], weight_decay="auto", solver=solver), []
+    singular_values = torch.linalg.svdvals(x)
     for _ in range(16):
         optimizer.step(lambda: x @ w - y)
         stats = optimizer.stats
-        ratios.append(stats["effective_parameters"] / effective_parameters(x, stats["weight_decay"]))
+        ratios.append(
+            stats["effective_parameters"] / effective_parameters(singular_values, stats["weight_decay"])
+        )
     assert sum(ratios[-4:]) / 4 == pytest.approx(1, abs=0.1)
 
 
