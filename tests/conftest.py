@@ -70,10 +70,17 @@ def pytest_ignore_collect(collection_path, config):
 
 def pytest_collection_modifyitems(config, items):
     items.sort(key=lambda item: not item.get_closest_marker("first"))
-    if config.getoption("--quick"):
-        chosen = set(quick_tier(items))
-        config.hook.pytest_deselected(items=[item for item in items if item not in chosen])
-        items[:] = [item for item in items if item in chosen]
+    chosen = set(quick_tier(items) if config.getoption("--quick") else items)
+    if config.getoption("--without-private-kernels"):
+        chosen = set(filter(_may_use_kernels, chosen))
+    config.hook.pytest_deselected(items=[item for item in items if item not in chosen])
+    items[:] = [item for item in items if item in chosen]
+
+
+def _may_use_kernels(item):
+    """Of the contract's methods, only those of first order do."""
+    method = item.callspec.params.get("method") if hasattr(item, "callspec") else None
+    return getattr(method, "is_first_order", True)
 
 
 def pytest_collection_finish():

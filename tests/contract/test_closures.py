@@ -24,6 +24,17 @@ def steps_to_show_all(method):
     return 12 if method.stochastic else 4
 
 
+_references = {}
+
+
+def after_plain_steps(method, steps):
+    """The weights of a run in which nothing unusual happens. Many tests compare with them."""
+    if (key := (method.name, steps)) not in _references:
+        model = network()
+        _references[key] = fit(model, method(model.parameters()), steps)
+    return _references[key]
+
+
 def rosenbrock(x):
     return torch.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]]).square().sum()
 
@@ -58,12 +69,12 @@ def forms(optimizer, model):
     "form", ["loss alone", "uncleared", "detached", "float", "another return value", "chunked"]
 )
 def test_every_form_of_closure_gives_the_same_iterates(method, form):
-    model, reference = network(), network()
+    model = network()
     optimizer = method(model.parameters())
     for _ in range(4):
         optimizer.step(forms(optimizer, model)[form])
     if not (method.is_sketched and form == "chunked"):
-        same(flat(model.parameters()), fit(reference, method(reference.parameters()), 4), 1e-7)
+        same(flat(model.parameters()), after_plain_steps(method, 4), 1e-7)
     assert mse(model)() < mse(network())()
 
 
@@ -107,15 +118,15 @@ def test_accuracy_in_float32_does_not_depend_on_the_scale(method, scale):
 @closure_methods
 @pytest.mark.parametrize("scale", [2.0**-60, 2.0**60])
 def test_scaling_the_loss_does_not_change_the_iterates(method, scale):
-    model, reference = network(), network()
+    model = network()
     descend(method(model.parameters()), lambda: scale * mse(model)(), 6)
-    same(flat(model.parameters()), fit(reference, method(reference.parameters()), 6), 1e-7)
+    same(flat(model.parameters()), after_plain_steps(method, 6), 1e-7)
 
 
 @closure_methods
 @pytest.mark.parametrize("broken", ["loss", "gradient"])
 def test_a_nan_batch_changes_nothing(method, broken):
-    model, reference = network(), network()
+    model = network()
     optimizer, loss = method(model.parameters()), mse(model)
     before = fit(model, optimizer, 2)
     x, y = data()
@@ -126,7 +137,7 @@ def test_a_nan_batch_changes_nothing(method, broken):
     assert optimizer.status == "non_finite" and torch.equal(flat(model.parameters()), before)
     descend(optimizer, loss, 2)
     assert optimizer.status == "running"
-    same(flat(model.parameters()), fit(reference, method(reference.parameters()), 4))
+    same(flat(model.parameters()), after_plain_steps(method, 4))
 
 
 @deterministic
