@@ -49,9 +49,8 @@ class Passes:
         is_ours = call.inputs is None or self._has_our_inputs(call, ids)
         if is_ours and loss is None:
             raise Refusal("this method needs backward() to be called on a loss with one element")
-        value = self._value(
-            call
-        )  # asked for first, so that it comes with the first read that ``consume`` makes
+        # Asked for first, so that it comes with the first read that ``consume`` makes.
+        value = self._value(call)
         if is_ours and loss is not None and loss.requires_grad:
             is_ours = not (expects_more or self.count) or reaches(loss, ids)
             if is_ours:

@@ -79,9 +79,8 @@ def _baseline(target: Feature, train: np.ndarray, test: np.ndarray) -> str:
         loss = np.mean(np.square(target.standardised(test)))
         return f"Baseline: always predicting the training mean has a test loss of {loss:.3e}."
     counts, labels = np.bincount(train.astype(int), minlength=len(target.categories)), test.astype(int)
-    shares = (
-        np.maximum(counts, 1) / np.maximum(counts, 1).sum()
-    )  # a class that training lacks is not impossible
+    # A class that training lacks is not impossible.
+    shares = np.maximum(counts, 1) / np.maximum(counts, 1).sum()
     return (
         f"Baseline: always predicting the commonest class has a test accuracy of "
         f"{np.mean(labels == counts.argmax()):.2%}, and the classes' shares have a test loss of "
