@@ -33,7 +33,9 @@ def refuse(what: str, refusal: type[UnreadableLoss] = UnreadableLoss) -> NoRetur
 
 def nonnegative(weight: Tensor, node: Any) -> Tensor:
     least = weight if weight.dim() == 0 else weight.min()
-    if least.item() < 0 if least.is_cpu else guess(least < 0, usual=False):  # the first is quicker
+    # On the CPU, comparing the number is quicker than comparing the tensor.
+    is_negative = least.item() < 0 if least.is_cpu else guess(least < 0, usual=False)
+    if is_negative:
         refuse(f"its term {kind(node)} has a negative weight")
     return weight
 

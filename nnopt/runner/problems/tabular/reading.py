@@ -73,7 +73,7 @@ def read_table(
         ) from error
     if layout.delimiter == SPACES and frame[names[-1]].isna().any():
         _refuse_short_rows(body, len(names), path)
-    if layout.delimiter != SPACES and len(names) > 1 and b'"' in body:
+    if layout.delimiter != SPACES and len(names) > 1:
         _refuse_stray_quote(body, layout, len(frame), path)
     notes = [
         f"Left out a row of units under the header: {listed([*filter(None, row)])}." for row in layout.units
@@ -133,12 +133,18 @@ def _refuse_short_rows(body: bytes, columns: int, path: Path) -> None:
 
 def _refuse_stray_quote(body: bytes, layout: FileLayout, rows: int, path: Path) -> None:
     """Raise if a quote has joined lines that are each a whole row. A true cell of several lines does not look so."""
+    most_lines = body.count(b"\n") + (not body.endswith(b"\n")) - layout.header_lines
+    if most_lines <= rows or b'"' not in body:  # which spares most files a look at each line
+        return
     lines, first_open, delimiter = 0, 0, layout.delimiter.encode()
     for number, line in enumerate(io.BytesIO(body), 1):
-        if line.strip():
-            if line.count(delimiter) != len(layout.names) - 1:
-                return
-            lines, first_open = lines + 1, first_open or number * (line.count(b'"') % 2)
+        if not line.strip():
+            continue
+        if line.count(delimiter) != len(layout.names) - 1:
+            return
+        lines += 1
+        if not first_open and line.count(b'"') % 2:
+            first_open = number
     if lines > rows:
         raise RunnerError(
             f"a quote that is not closed, as in line {first_open} of {path}, would join several rows into one cell; "
