@@ -129,3 +129,12 @@ def test_newton_leaves_a_saddle_on_the_side_to_which_the_loss_slopes_down(slope)
     x = variable(0.0, 0.0)
     nnopt.Newton([x], tolerance_grad=0.01).step(lambda: (x[1] ** 2 - x[0] ** 2) / 2 + slope * x[0])
     assert x.tolist() == pytest.approx([-1 if slope > 0 else 1, 0], abs=1e-9)
+
+
+def test_a_step_leaves_cudnn_alone_where_torch_forbids_changing_it(monkeypatch):
+    """This is what ``torch.backends.disable_global_flags()`` sets, which cannot be undone."""
+    monkeypatch.setitem(torch.backends.flags_frozen.__globals__, "__allow_nonbracketed_mutation_flag", False)
+    assert torch.backends.flags_frozen()
+    x = variable(3.0)
+    nnopt.Newton([x]).step(lambda: (x - 1).square().sum())
+    assert x.item() == pytest.approx(1)
