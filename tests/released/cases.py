@@ -153,6 +153,8 @@ CASES = {method.name: Case(method, is_exact=method.is_first_order) for method in
     ),
     "LBFGS-bounds": Case(partial(nnopt.LBFGS, max_iter=1, bounds=(-BOUND, BOUND))),
     "LevenbergMarquardt-decay": Case(partial(nnopt.LevenbergMarquardt, weight_decay=1e-4)),
+    "LevenbergMarquardt-evidence": Case(partial(nnopt.LevenbergMarquardt, weight_decay="auto")),
+    "StochasticLBFGS-decay": Case(partial(nnopt.StochasticLBFGS, weight_decay=0.1), on_batches=True),
     "ActiveSet-constrained": Case(_constrained),
     "AveragedDescent": Case(AveragedDescent),
     "DampedGradient": Case(DampedGradient, is_exact=True),

@@ -37,10 +37,10 @@ COUNTS = {
     "ConjugateGradient-partan": "restarts",
     "CoordinateDescent": "coordinate",
 }
-"""For each case, a number in ``stats`` that has grown."""
+"""For each case, a number in ``stats`` that grows. In some releases it was still zero when the state was stored."""
 
 SCALES = {name: "damping" for name in CASES if name.startswith("LevenbergMarquardt")}
-SCALES["TrustRegionNewton-cg"] = "radius"
+SCALES |= {"TrustRegionNewton-cg": "radius", "LevenbergMarquardt-evidence": "weight_decay"}
 """For each case, a number in ``stats`` that has adapted."""
 
 FIRST_ORDER_RUNS = {"adam", "incremental", "nesterov"}
@@ -51,8 +51,13 @@ def expected(release):
     return torch.load(release / "expected.pt")
 
 
-def over(part, condition=lambda name: True, releases=RELEASES):
-    found = [(release, name) for release in releases for name in expected(release)[part] if condition(name)]
+def over(part, condition=lambda name: True, releases=RELEASES, stored=lambda name, entry: True):
+    found = [
+        (release, name)
+        for release in releases
+        for name, entry in expected(release)[part].items()
+        if condition(name) and stored(name, entry)
+    ]
     assert found
     return pytest.mark.parametrize(("release", "name"), found, ids=[f"{r.name}-{name}" for r, name in found])
 
@@ -99,8 +104,9 @@ def test_a_fixed_recurrence_goes_on_as_in_the_release(release, name, load):
 
 
 @either_form
-@over("cases", lambda name: not CASES[name].is_exact)
+@over("cases", lambda name: not CASES[name].is_exact and name != "LevenbergMarquardt-evidence")
 def test_a_closure_method_goes_on_lowering_the_loss(release, name, load):
+    """A weight decay that is chosen from the data may rise, and the loss with it."""
     training = load(release, name)
     before = training.loss().item()
     training.advance(STEPS_BEFORE, STEPS_AFTER)
@@ -116,7 +122,7 @@ def test_a_closure_method_does_not_start_afresh(release, name, load):
 
 
 @either_form
-@over("cases", COUNTS.__contains__)
+@over("cases", COUNTS.__contains__, stored=lambda name, entry: entry["stats"][COUNTS[name]] > 0)
 def test_a_count_carries_on(release, name, load):
     training, key = load(release, name), COUNTS[name]
     fresh, stored = fresh_beside(training), expected(release)["cases"][name]["stats"][key]
