@@ -9,8 +9,8 @@ from nnopt.classical.coordinate_descent import CoordinateDescent
 from nnopt.classical.newton import Newton
 from nnopt.classical.steepest_descent import SteepestDescent
 from nnopt.classical.trust_region import TrustRegionNewton
+from nnopt.core.closure.statistics import frozen_statistics
 from nnopt.core.minimize import minimize
-from nnopt.core.statistics import frozen_statistics
 from nnopt.core.status import Status
 from nnopt.error_bars import covariance, standard_errors
 from nnopt.first_order.adam import Adam, AdamW

@@ -6,10 +6,12 @@ import pytest
 import scipy.optimize
 import torch
 import torch.nn.functional as F
+from torch import nn
 from torch.distributions import Normal
 
 import nnopt
-from tests.methods import same, variable
+from tests.contract.test_memory import LargestTensor
+from tests.methods import flat, same, variable
 
 T = torch.linspace(0, 4, 30, dtype=torch.float64)
 Y = 3 * torch.exp(-1.2 * T) + 0.5 + 0.05 * torch.sin(100 * T)
@@ -84,17 +86,13 @@ def test_a_normal_sample_has_the_variances_of_its_mean_and_deviation():
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_what_the_data_do_not_determine_is_infinite_and_what_is_frozen_is_zero(dtype):
-    p, frozen, t, y = (
-        variable(1.0, 2.0, 0.5, 1.0, dtype=dtype),
-        torch.ones(1, dtype=dtype),
-        T.to(dtype),
-        Y.to(dtype),
-    )
+    (slope, offset), expected = np.polyfit(T, Y, 1, cov=True)
+    p, frozen = variable(slope - 6, 2.0, offset, 1.0, dtype=dtype), torch.ones(1, dtype=dtype)
+    t, y = T.to(dtype), Y.to(dtype)
     with pytest.warns(UserWarning, match="do not determine 3"):
         found = nnopt.covariance([p, frozen], lambda: (p[0] + 3 * p[1]) * t + p[2] * frozen - y).diagonal()
-    q = variable(7.0, 0.5, dtype=dtype)
     assert found[[0, 1, 3]].isinf().all() and found[4] == 0
-    same(found[2], nnopt.covariance([q], lambda: q[0] * t + q[1] - y)[1, 1], 1e-4)
+    assert found[2].item() == pytest.approx(expected[1, 1], rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -126,29 +124,124 @@ def best_decay():
     ("form", "message"),
     [
         (lambda r: r.square().sum(), "χ²"),
-        (lambda r: r.square().mean() / 2, "χ²"),
-        (lambda r: -Normal(r, 1.0).log_prob(0 * T).mean(), "is a mean"),
-        (lambda r: F.gaussian_nll_loss(r, 0 * T, 1 + T), "is a mean"),
-        (lambda r: -Normal(r, 1.0).log_prob(0 * T).sum() / 30, "is a mean"),
+        (lambda r: r.square().sum() + 3, "χ²"),
+        (lambda r: r @ r, "χ²"),
         (lambda r: r @ (r + 0), "χ²"),
-        (lambda r: 0.5 * (r**2 / (1 + T)).sum(), None),
-        (lambda r: r.square().sum() / 2, None),
-        (lambda r: -Normal(r, 0.1).log_prob(0 * T).sum(), None),
-        (lambda r: r, None),
+        (lambda r: (r**2 / (1 + T)).sum(), "χ²"),
+        (lambda r: -2 * Normal(r, 0.1).log_prob(0 * T).sum(), "multiple of a sum"),
+        (lambda r: r.square().mean() / 2, "is a mean"),
+        (lambda r: F.mse_loss(r, 0 * T), "is a mean"),
+        (lambda r: -Normal(r, 1.0).log_prob(0 * T).mean(), "is a mean"),
+        (lambda r: 1.0 * F.gaussian_nll_loss(r, 0 * T, 1 + T), "is a mean"),
+        (lambda r: -Normal(r, 1.0).log_prob(0 * T).sum() / 30, "is a mean"),
+        (lambda r: (-Normal(r, 1.0).log_prob(0 * T) / 30).sum(), "is a mean"),
+        (lambda r: F.binary_cross_entropy_with_logits(r, 0.5 + 0 * T), "is a mean"),
+        (lambda r: r.square().mean().sqrt(), "function of a whole"),
+        (lambda r: r.norm(), "function of a whole"),
     ],
 )
-def test_a_loss_that_may_be_no_summed_likelihood_gets_a_warning(form, message, recwarn):
+def test_a_loss_that_is_no_summed_likelihood_has_no_absolute_error_bars(form, message):
     p, _ = best_decay()
-    nnopt.covariance([p], lambda: form(decay(T, *p) - Y), absolute_sigma=True)
-    assert [message in str(each.message) for each in recwarn] == [True] * bool(message)
+    with pytest.raises(ValueError, match=message):
+        nnopt.covariance([p], lambda: form(decay(T, *p) - Y), absolute_sigma=True)
 
 
-def test_leaving_out_a_fitted_parameter_gets_a_warning_and_points_get_none(recwarn):
-    p, base, t = variable(3.0, 1.2), variable(0.5), T.clone().requires_grad_()
-    nnopt.covariance([p, base], lambda: decay(t, *p, base) - Y)
-    assert not recwarn
-    with pytest.warns(UserWarning, match=r"other trainable tensors, one of shape \(1,\).*too small"):
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda r: r.square().sum() / 2,
+        lambda r: (0.5 * r**2).sum(),
+        lambda r: 0.5 * r @ r,
+        lambda r: 0.5 * ((2 * r) ** 2 / (4 + 0 * T)).sum(),
+        lambda r: 15 * F.mse_loss(r, 0 * T),
+        lambda r: -Normal(r / 10, 0.1).log_prob(0 * T).sum(),
+        lambda r: F.gaussian_nll_loss(2 * r, 0 * T, 4 + 0 * T, reduction="sum"),
+    ],
+)
+def test_each_way_to_write_a_gaussian_likelihood_gives_the_error_bars_of_its_residuals(form):
+    p, _ = best_decay()
+    expected = nnopt.covariance([p], lambda: decay(T, *p) - Y, absolute_sigma=True)
+    same(nnopt.covariance([p], lambda: form(decay(T, *p) - Y), absolute_sigma=True), expected)
+
+
+def test_leaving_out_a_fitted_parameter_is_refused_and_leaving_out_points_is_not():
+    best, expected = best_decay()
+    p, base, t = variable(*best[:2].tolist()), variable(best[2].item()), T.clone().requires_grad_()
+    same(nnopt.covariance([p, base], lambda: decay(t, *p, base) - Y), expected, 1e-6)
+    with pytest.raises(ValueError, match=r"left out, one of shape \(1,\)"):
         nnopt.covariance([p], lambda: decay(T, *p, base) - Y)
+
+    def with_a_slope_at(origin):
+        (slope,) = torch.autograd.grad(decay(origin, *p, base).sum(), origin, create_graph=True)
+        return decay(T, *p, base) - Y, slope - slope.detach()
+
+    assert nnopt.covariance([p, base], lambda: with_a_slope_at(variable(0.0))).isfinite().all()
+
+
+X, V = torch.tensor([[0, 1, 2, 4, 5], [0, 2.1, 3.2, 4.6, 0]], dtype=torch.float64)
+
+
+@pytest.mark.parametrize("model", [lambda a, b: a * X / (b + X), lambda a, b: X * (a / (b + X))])
+@pytest.mark.parametrize(
+    "without_last",
+    [
+        lambda f: (f - V)[:4],
+        lambda f: (f - V) * (X < 5),
+        lambda f: f * (X < 5) - V,
+        lambda f: torch.where(X < 5, f, V) - V,
+        lambda f: (f - V) / torch.where(X < 5, 1, torch.inf),
+        lambda f: ((f - V).square() * (X < 5)).sum(),
+        lambda f: F.mse_loss(f[:4], V[:4]),
+        lambda f: ((f - V) * (X < 5)).norm() ** 2,
+    ],
+)
+def test_a_point_at_the_origin_is_a_degree_of_freedom_and_a_masked_one_is_none(model, without_last):
+    best, expected = scipy.optimize.curve_fit(lambda x, a, b: a * x / (b + x), X[:4].numpy(), V[:4].numpy())
+    p = variable(*best)
+    torch.testing.assert_close(
+        nnopt.covariance([p], lambda: without_last(model(*p))).numpy(), expected, rtol=1e-3, atol=0
+    )
+
+
+@pytest.mark.parametrize("absolute", [False, True])
+def test_a_point_far_from_the_minimum_has_no_error_bars(absolute):
+    p = variable(1.0, 3.0, 1.0)
+    with pytest.raises(ValueError, match="away from a minimum"):
+        nnopt.covariance([p], lambda: decay(T, *p) - Y, absolute_sigma=absolute)
+    with pytest.raises(ValueError, match="away from a minimum"):
+        nnopt.covariance([p], lambda: -Normal(p[0] + 9, p[1]).log_prob(Y).sum(), absolute_sigma=True)
+
+
+@pytest.mark.parametrize(
+    ("layer", "message"),
+    [(nn.Dropout(0.1), "dropout"), (nn.BatchNorm1d(1).double(), "BatchNorm1d is in training")],
+)
+def test_a_model_in_training_mode_is_refused_and_stays_as_it_was(layer, message):
+    p, _ = best_decay()
+    before = {name: value.clone() for name, value in layer.requires_grad_(False).train().state_dict().items()}
+
+    def curve():
+        return decay(layer(T[:, None])[:, 0], *p)
+
+    with pytest.raises(ValueError, match=message):
+        nnopt.covariance([p], lambda: curve() - Y)
+    with pytest.raises(ValueError, match=message):
+        nnopt.standard_errors(curve, [p], torch.eye(3))
+    same(dict(layer.state_dict()), before, 0)
+    layer.eval()
+    assert nnopt.standard_errors(curve, [p], nnopt.covariance([p], lambda: curve() - Y)).max() < 0.1
+
+
+@pytest.mark.parametrize("points", [10, 11], ids=["plain", "with a logit of zero"])
+def test_a_binomial_likelihood_has_the_inverse_of_fishers_information(points):
+    dose, p = 0.5 * (torch.arange(points).double() - (points - 1) / 2), variable(1.0, 0.0)
+    design, chance = torch.stack([dose, 1 + 0 * dose], 1), dose.sigmoid()
+
+    def loss():
+        return -torch.distributions.Binomial(20, logits=design @ p).log_prob((20 * chance).round()).sum()
+
+    expected = torch.linalg.inv(design.T * (20 * chance * (1 - chance)) @ design)
+    same(nnopt.covariance([p], loss, absolute_sigma=True), expected)
 
 
 @pytest.mark.parametrize(
@@ -201,11 +294,39 @@ def test_standard_errors_of_a_line_have_the_closed_form():
     assert offset.grad is None and not found.requires_grad
 
 
-def test_standard_errors_that_rounding_has_spoilt_get_a_warning():
+def test_standard_errors_that_rounding_has_spoilt_are_refused():
     p, x = torch.ones(2, requires_grad=True), 2000 + T.float() / 4
     covariance = nnopt.covariance([p], lambda: p[0] + p[1] * x, absolute_sigma=True)
-    with pytest.warns(UserWarning, match="lost in the rounding"):
+    with pytest.raises(ValueError, match="lost in the rounding"):
         nnopt.standard_errors(lambda: p[0] + p[1] * x, [p], covariance)
+
+
+@pytest.mark.parametrize("points", [4, 40], ids=["by rows", "by columns"])
+def test_a_derivative_of_zero_times_infinity_is_zero_in_a_band(points):
+    p, t = variable(2.0, 1.0), torch.arange(points).double()
+    found = nnopt.standard_errors(lambda: (p[0] * t).sqrt() + p[1], [p], torch.eye(2).double())
+    same(found, (t / 8 + 1).sqrt())
+
+
+@pytest.mark.parametrize(
+    "output",
+    [lambda u: u, lambda u: u.cumsum(0), lambda u: u.T.flip(0), lambda u: u @ u[:5].T, lambda u: u[3, 1]],
+    ids=["point-wise", "mixed", "transposed", "separable", "one number"],
+)
+def test_the_band_of_a_network_is_that_of_autograds_jacobian(output):
+    model = nn.Sequential(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 2)).double()
+    root, params = torch.randn(66, 66).double(), [*model.parameters()]
+    values = output(model(T[:, None]))
+    slopes = [torch.autograd.grad(each, params, retain_graph=True) for each in values.flatten()]
+    expected = (torch.stack([flat(each) for each in slopes]) @ root).norm(dim=1).view(values.shape)
+    same(nnopt.standard_errors(lambda: output(model(T[:, None])), params, root @ root.T), expected)
+
+
+def test_the_memory_of_a_band_is_linear_in_its_points():
+    model, grid = nn.Sequential(nn.Linear(1, 100), nn.Tanh(), nn.Linear(100, 1)), torch.rand(500, 1)
+    with LargestTensor() as largest:
+        nnopt.standard_errors(lambda: model(grid), model.parameters(), torch.eye(301))
+    assert largest.elements <= 500 * 302
 
 
 def test_standard_errors_are_infinite_only_where_an_undetermined_parameter_enters():

@@ -51,7 +51,10 @@ def is_near(printed, shown):
 
 def agrees(printed, shown, is_timed=False):
     if is_timed:
-        got, wanted = (sorted(re.sub(NUMBER, "#", text).split()) for text in (printed, shown))
+        # A quick machine solves a problem before its time is up.
+        got, wanted = (
+            sorted(re.sub(f"{NUMBER}|finished|stalled", "#", text).split()) for text in (printed, shown)
+        )
         return got == wanted
     got, wanted = (re.split(NUMBER, " ".join(text.split())) for text in (printed, shown))
     return got[::2] == wanted[::2] and all(map(is_near, got[1::2], wanted[1::2]))

@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize
 import scipy.stats
 import torch
+import torch.nn.functional as F
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
@@ -15,6 +16,7 @@ from torch.testing import assert_close
 import nnopt
 from nnopt.many_fits.jacobians import Jacobians
 from nnopt.many_fits.problem import Problem
+from tests.contract.test_memory import LargestTensor
 
 X = torch.linspace(-3, 3, 25, dtype=torch.float64)
 TIGHT = {"ftol": 1e-14, "xtol": 1e-14, "gtol": 1e-14}
@@ -152,17 +154,22 @@ def test_each_fit_says_how_it_ended(capsys):
     clean = nnopt.fit_many(misfit, start, data)
     data[0, 3], start[1, 1], data[2] = math.nan, 1e3, peak(start[2])
     fits = nnopt.fit_many(misfit, start, data, progress=True)
-    assert fits.status == ["non_finite", "saturated", "converged", "stalled", "stalled"]
+    assert fits.status[:2] + fits.status[3:] == ["non_finite", "saturated", "stalled", "stalled"]
+    assert (
+        fits.iterations[2] == 0
+        and fits.covariance().isnan().all(2).all(1).tolist() == (~fits.converged).tolist()
+    )
     assert fits.converged.tolist() == [False, False, True, True, True] and "5/5" in capsys.readouterr().err
     assert_close(fits.params[3:], clean.params[3:])
     hurried = nnopt.fit_many(misfit, start[3:], data[3:], max_iter=2)
     assert hurried.status == ["running"] * 2 and hurried.iterations.tolist() == [2, 2]
+    assert hurried.covariance().isnan().all()
 
 
 def test_fits_with_nothing_to_fit_end_at_once():
     start, data, _ = peaks(2)
     fits = nnopt.fit_many(lambda p, y, mask: mask * misfit(p, y), start, data, torch.tensor([0, 1]))
-    assert fits.iterations[0] == 0 and fits.converged.all()
+    assert fits.iterations[0] == 0 and fits.status == ["saturated", "stalled"]
     held = nnopt.fit_many(misfit, start, -1 - data, bounds=(0, None))
     assert held.converged.all() and not held.params[:, 0].any()
 
@@ -246,6 +253,93 @@ def test_doubtful_covariances_come_with_a_warning():
     assert found[0].isnan().all() and found[1:, :2].isinf().all() and found[1:, 2, 2].isfinite().all()
 
 
+def test_a_point_at_the_origin_is_a_degree_of_freedom_and_a_masked_one_is_none():
+    x, y = X.new_tensor([[0, 1, 2, 4, 5], [0, 2.1, 3.2, 4.6, 0]])
+    expected = scipy.optimize.curve_fit(
+        lambda x, a, b: a * x / (b + x), x[:4].numpy(), y[:4].numpy(), **TIGHT
+    )[1]
+    for residuals, data in [
+        (lambda p, y: (p[0] * x / (p[1] + x) - y) * (x < 5), y[None]),
+        (lambda p, y: x * (p[0] / (p[1] + x)) - y, np.ma.masked_where([x == 5], y[None].numpy())),
+    ]:
+        assert_close(
+            nnopt.fit_many(residuals, X.new_ones(1, 2), data).covariance()[0].numpy(),
+            expected,
+            rtol=1e-4,
+            atol=0,
+        )
+
+
+def records(data):
+    table = np.zeros(data.shape, [("flag", "u1"), ("flux", ">f8")])
+    table["flux"] = data
+    return table
+
+
+@pytest.mark.parametrize(
+    "stored",
+    [
+        lambda data: data.astype(">f4"),
+        lambda data: data.astype(">u2"),
+        lambda data: data.astype("u8"),
+        lambda data: data[::-1].copy()[::-1],
+        lambda data: records(data)["flux"],
+        lambda data: np.ma.array(data),
+        lambda data: torch.tensor(data + 0j).conj(),
+    ],
+)
+def test_data_are_read_however_they_are_stored(stored):
+    start, data, _ = peaks(3)
+    counts = (1000 * data + 500).round().numpy()
+
+    def fitted(data):
+        return nnopt.fit_many(lambda p, y: 1000 * peak(p) + 500 - y, start, data).params
+
+    assert_close(fitted(stored(counts)), fitted(counts))
+
+
+def test_a_record_array_gives_named_data_and_named_parameters():
+    start, data, _ = peaks(3)
+    named = np.rec.fromarrays(start.T.numpy(), names="a,b,c,d")
+    fits = nnopt.fit_many(lambda p, row: peak([*p.values()]) - row["flux"], named, records(data.numpy()))
+    assert_close(torch.stack([*fits.params.values()], 1), by_scipy(start, data), rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("hidden", [1000, math.nan])
+@pytest.mark.parametrize("take", [lambda p: p, lambda p: p.clone()], ids=["elementwise", "by columns"])
+def test_masked_values_play_no_part(hidden, take):
+    start, data, _ = peaks(4)
+    is_masked = torch.rand(data.shape) < 0.2
+    is_masked[3] = True
+    masked = np.ma.array(data.masked_fill(is_masked, hidden).numpy(), mask=is_masked.numpy())
+    fits = nnopt.fit_many(lambda p, y: misfit(take(p), y), start, masked)
+    assert fits.converged.tolist() == [True, True, True, False]
+    for y, seen, params, covariance in zip(data[:3], ~is_masked, fits.params, fits.covariance()):
+        expected = scipy.optimize.curve_fit(
+            lambda x, *p: peak(p, x), X[seen].numpy(), y[seen].numpy(), [1, 0, 1, 0], **TIGHT
+        )
+        assert_close((params.numpy(), covariance.numpy()), expected, rtol=1e-3, atol=1e-6)
+
+
+def test_float64_starts_take_a_float32_model():
+    start, data, _ = peaks(100)
+    fits = nnopt.fit_many(lambda p, y: peak(p, X.float()) - y, start, data.float())
+    assert fits.converged.all()
+    assert_close(fits.params, nnopt.fit_many(misfit, start, data).params, rtol=0, atol=2e-3)
+
+
+def test_what_the_function_makes_from_the_data_alone_counts_in_the_budget():
+    events, budget = torch.randn(60, 300).double(), 2**20
+    with LargestTensor() as largest:
+        nnopt.fit_many(
+            lambda p, events: p[0] * X + p[1] - (events[:, None] < X).double().mean(0),
+            X.new_ones(60, 2),
+            events,
+            memory_budget=budget,
+        )
+    assert events.numel() <= largest.elements <= budget / 8
+
+
 def test_stacked_networks():
     nets = [nn.Sequential(nn.Linear(1, 5), nn.Tanh(), nn.Linear(5, 1)).double() for _ in range(3)]
     start, wanted = torch.func.stack_module_state(nets)[0], torch.sin(X + torch.arange(3)[:, None])
@@ -264,6 +358,7 @@ def test_no_fits():
 
 
 START, DATA = X.new_ones(3, 4), X.new_ones(3, 25)
+GAPS = np.ma.array(DATA.numpy(), mask=np.eye(3, 25))
 
 
 @pytest.mark.parametrize(
@@ -278,6 +373,13 @@ START, DATA = X.new_ones(3, 4), X.new_ones(3, 25)
         ((lambda p, y: misfit(p, y)[y > 0], START, DATA), {}, "vmap cannot.*masks"),
         ((lambda p, y: np.exp(p[0]) - y, START, DATA), {}, "numpy"),
         ((lambda p, y: misfit(p, y).square().sum(), START, DATA), {}, "not their loss"),
+        ((lambda p, y: misfit(p, y) ** 2, START, DATA), {}, "output of a loss function"),
+        ((lambda p, y: F.huber_loss(peak(p), y, "none"), START, DATA), {}, "output of a loss function"),
+        ((lambda p, y: peak(p) - y[:, None], START, DATA), {}, "25 × 25 pairs"),
+        ((misfit, np.ma.masked_equal(START.numpy(), 1), DATA), {}, "start has masked values"),
+        ((misfit, START, DATA.numpy().astype(str)), {}, "must hold numbers"),
+        ((lambda p, y: misfit(p, y / y.max()), START, GAPS), {}, "masked values reach"),
+        ((lambda p, y: misfit(p, (y > 1.5).double()), START, GAPS), {}, "masked values reach"),
         ((lambda p, y: y, START, DATA), {}, "do not depend"),
         ((misfit, START, DATA), {"bounds": ([0, 0], None)}, "do not broadcast"),
         ((misfit, START, DATA), {"bounds": (2, 1)}, "lower ≤ upper"),

@@ -82,6 +82,12 @@ class _FeasibleEvaluator(Evaluator):
         feasible = self._constraints.nearest_feasible(_cpu_float64(x)).to(x).clamp(*self._box)
         return self.objective.evaluate(x if torch.equal(feasible, x) else feasible)
 
+    def with_gradient(self, x: Tensor) -> Point:
+        """Outside the constraints the loss counts as infinite."""
+        if not self._constraints.holds_at(_cpu_float64(x)):
+            return Point(x, math.inf, torch.full_like(x, math.nan))
+        return self.objective.evaluate(x.clamp(*self._box))
+
 
 class ActiveSet(LineSearchMethod):
     """Minimise a smooth loss, convex or not, subject to A x ≥ b and A_eq x = b_eq.
@@ -169,9 +175,9 @@ class ActiveSet(LineSearchMethod):
         rule.is_solution = self._meets_kkt_conditions
         return rule
 
-    def _verify_solution(self, objective: Objective, point: Point, status: Status) -> Point | Status:
-        """Accept the status unchecked, since a probe around the point could leave the constraints."""
-        return status
+    def _active_normals(self, point: Point) -> Tensor | None:
+        normals = self._constraints.rows[self._constraints.slacks(_cpu_float64(point.x)) == 0]
+        return normals[normals.any(1)] if normals.any() else None
 
     def _meets_kkt_conditions(self, point: Point) -> bool:
         """Return whether the point meets the KKT conditions, and set the multipliers and their stats."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from nnopt.classical.projection import shortest_feasible
+from nnopt.core.arrays import as_tensor
 from nnopt.core.box import rounded_up
 from nnopt.core.flat import largest
 from nnopt.core.refusal import Refusal
@@ -17,8 +18,10 @@ def _array(name: str, value: Any) -> Tensor:
         array = (
             value.detach().to_dense()
             if isinstance(value, Tensor)
-            else torch.tensor(np.asarray(value, float), device="cpu")
+            else as_tensor(np.asanyarray(value, float), name)
         )
+    except Refusal:
+        raise
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a tensor, an array or a list of numbers, got {value!r}") from error
     return array.to("cpu", torch.float64, copy=True)

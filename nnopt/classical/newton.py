@@ -15,6 +15,7 @@ from nnopt.classical.hessian import (
     require_room_for_matrix,
 )
 from nnopt.classical.saddle import lower_point_along, negative_curvature
+from nnopt.core.evaluator import Evaluator
 from nnopt.core.flat import largest
 from nnopt.core.memory import DEFAULT_BUDGET
 from nnopt.core.method import Group
@@ -183,14 +184,19 @@ class Newton(LineSearchMethod):
             shift = max(2 * shift, _FIRST_SHIFT * size - min(diagonal.min().item(), 0))
             matrix.diagonal().copy_(diagonal + shift)
 
-    def _verify_solution(self, objective: Objective, point: Point, status: Status) -> Point | Status:
-        direction = negative_curvature(objective, point, self._options)
+    def _verify_solution(self, evaluator: Evaluator, point: Point, status: Status) -> Point | Status:
+        objective = evaluator.objective
+        direction = (
+            None if status is Status.SEARCH_FAILED else negative_curvature(objective, point, self._options)
+        )
         if direction is None:
-            return super()._verify_solution(objective, point, status)
+            return super()._verify_solution(evaluator, point, status)
         if not self._has_search:
             return Status.SADDLE
         self._records[KeptHessian].age = 0
-        return lower_point_along(objective, point, direction) or status
+        return lower_point_along(objective, point, direction) or super()._verify_solution(
+            evaluator, point, status
+        )
 
     def _forget(self) -> bool:
         kept = self._records[KeptHessian]

@@ -16,6 +16,7 @@ from nnopt.classical.hessian import (
 )
 from nnopt.classical.saddle import lower_point_along, negative_curvature
 from nnopt.core.closure_method import ClosureMethod
+from nnopt.core.evaluator import Evaluator
 from nnopt.core.flat import norm
 from nnopt.core.krylov import ModelStep
 from nnopt.core.memory import DEFAULT_BUDGET
@@ -125,11 +126,13 @@ class TrustRegionNewton(ClosureMethod):
         values = torch.linalg.eigvalsh(matrix)
         return bool(values[0] >= -(torch.finfo(values.dtype).eps ** 0.5) * values[-1].abs())
 
-    def _verify_solution(self, objective: Objective, point: Point, status: Status) -> Point | Status:
-        direction = negative_curvature(objective, point, self._options)
-        if direction is None:
-            return super()._verify_solution(objective, point, status)
-        return lower_point_along(objective, point, direction) or status
+    def _verify_solution(self, evaluator: Evaluator, point: Point, status: Status) -> Point | Status:
+        objective = evaluator.objective
+        direction = (
+            None if status is Status.SEARCH_FAILED else negative_curvature(objective, point, self._options)
+        )
+        lower = None if direction is None else lower_point_along(objective, point, direction)
+        return lower or super()._verify_solution(evaluator, point, status)
 
     def _note_new_loss(self, point: Point) -> None:
         region = self._records[TrustRegion]

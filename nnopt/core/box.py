@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from nnopt.core.arrays import as_tensor
 from nnopt.core.flat import FlatView
 from nnopt.core.method import Group
+from nnopt.core.refusal import Refusal
 
 
 def bounds_option(name: str, value: Any) -> tuple[Any, Any] | None:
@@ -35,7 +37,9 @@ def _side(name: str, value: Any) -> Tensor | float | None:
     if isinstance(value, Tensor) and not value.is_complex():
         return value.detach()
     try:
-        return torch.tensor(np.asarray(value, float), device="cpu")
+        return as_tensor(np.asanyarray(value, float), name).clone()
+    except Refusal:
+        raise
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"each side of {name} must be None, a number or a real tensor, got {value!r}"

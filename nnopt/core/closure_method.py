@@ -10,20 +10,21 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any, ClassVar, SupportsFloat
 
-import torch
 from torch import Tensor
 
-from nnopt.core.evaluator import CurvatureEvaluator, Evaluator
-from nnopt.core.flat import norm_later
-from nnopt.core.joint_method import Closure, JointMethod
-from nnopt.core.libraries import (
+from nnopt.core.closure.global_state import Scope, guarded, on_exit
+from nnopt.core.closure.libraries import (
     SeesGradScaler,
     refuse_unsuitable_callers,
     showing_no_default,
 )
+from nnopt.core.evaluator import CurvatureEvaluator, Evaluator
+from nnopt.core.flat import FlatView, is_small_fit, norm_later
+from nnopt.core.joint_method import Closure, JointMethod
+from nnopt.core.minimum.of_closure import verdict_on
+from nnopt.core.minimum.plateau import is_plateau
 from nnopt.core.objective import BudgetSpent, Objective
 from nnopt.core.options import Check, flag, integer, nonnegative, optional
-from nnopt.core.plateau import is_plateau
 from nnopt.core.point import Point
 from nnopt.core.records import Records, layout_of
 from nnopt.core.status import Status
@@ -35,15 +36,17 @@ _BASES = ("ClosureMethod", "LineSearchMethod")  # a user's method on one of thes
 class _Path:
     """Where a step has got to, so that it can end there whatever interrupts it."""
 
-    def __init__(self, start: Tensor) -> None:
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
         self.first_loss = math.nan
         """The closure's own loss, without any weight decay."""
-        self.last: Point = Point(start, math.nan)
+        self.last: Point = Point(objective.start, math.nan)
         self.last_with_gradient = self.last
         self.step_length: SupportsFloat = 0.0
 
     def visit(self, point: Point) -> Point:
         self.last = point
+        self._objective.accept(point)
         if point.known_gradient is not None:
             self.last_with_gradient = point
         return point
@@ -79,9 +82,19 @@ class ClosureMethod(JointMethod, SeesGradScaler):
             objective, self._records[Progress], is_solution, self._options.get("tolerance_change")
         )
 
-    def _verify_solution(self, objective: Objective, point: Point, status: Status) -> Point | Status:
-        """A run is about to end as solved. This may give another status, or a lower point from which to go on."""
-        return Status.SATURATED if is_plateau(objective, point) else status
+    def _verify_solution(self, evaluator: Evaluator, point: Point, status: Status) -> Point | Status:
+        """A run has come to rest with this status. This may give another, or a lower point from which to go on."""
+        if status is Status.CONVERGED and not is_stationary(
+            point, None
+        ):  # a tolerance says what is near enough
+            return Status.SATURATED if is_plateau(evaluator, point) else status
+        has_failed, normals = status is Status.SEARCH_FAILED, self._active_normals(point)
+        outcome = verdict_on(evaluator, point, self._records[Progress], has_failed, normals)
+        return status if outcome is Status.STALLED and status is Status.CONVERGED else outcome
+
+    def _active_normals(self, point: Point) -> Tensor | None:
+        """The rows of the linear constraints that hold with equality, in float64 on the CPU. None if there are none."""
+        return None
 
     def _note_new_loss(self, point: Point) -> None:
         """Called when a step does not start where the last one ended, with the same loss."""
@@ -91,25 +104,23 @@ class ClosureMethod(JointMethod, SeesGradScaler):
 
     # One step
 
-    @torch.no_grad()
+    @guarded
     @showing_no_default
     def step(self, closure: Closure | None = None) -> Any:  # type: ignore[override]
         """Take up to ``max_iter`` iterations. Returns the loss at the start."""
         objective = self._begin(closure)
         self.status = Status.RUNNING
         self.stats = {"iterations": 0, "step_length": 0.0}
-        path = _Path(objective.start)
+        path = _Path(objective)
         try:
-            evaluator = self._evaluator(objective)
-            with objective, evaluator.closure_mode():
-                status = self._descend(objective, evaluator, path)
-                if status in (Status.CONVERGED, Status.STALLED):
-                    status = self._confirm(objective, path, status)
-                self.status = status
+            with Scope():
+                on_exit(lambda: objective.settle(path.last.x, path.last_with_gradient))
+                evaluator = self._evaluator(objective)
+                objective.prepare()
+                evaluator.prepare()
+                self.status = self._descend(objective, evaluator, path)
         except BudgetSpent:
             self.status = Status.RUNNING if self.stats["iterations"] else Status.SEARCH_FAILED
-        finally:
-            objective.settle(path.last.x, path.last_with_gradient)
         self.stats["loss"] = objective.closure_loss(path.last)
         if objective.box is not None:
             self.stats["active_bounds"] = objective.box.count_active(path.last.x)
@@ -128,9 +139,21 @@ class ClosureMethod(JointMethod, SeesGradScaler):
         path.first_loss = objective.closure_loss(point)
         status = stopping.status_at(point)
         if point.finite:
-            self._resume(stopping.progress, point)
+            self._resume(stopping.progress, point, objective.flat)
 
         iterations = self._options.get("max_iter", 1) if self._options["lr"] else 0
+        while True:
+            status = self._iterate_to_rest(evaluator, stopping, path, status, iterations)
+            outcome = self._confirmed(evaluator, stopping.progress, path.last, status)
+            if isinstance(outcome, Status):
+                return outcome
+            self._start_afresh(stopping, self._move_on(objective, path, outcome))
+            status = Status.RUNNING
+
+    def _iterate_to_rest(
+        self, evaluator: Evaluator, stopping: StoppingRule, path: _Path, status: Status, iterations: int
+    ) -> Status:
+        objective, point = evaluator.objective, path.last
         while self.stats["iterations"] < iterations:
             if status is Status.RUNNING and not evaluator.is_complete(point):
                 point = path.visit(objective.examine_with_fallbacks(evaluator.examine, point.x))
@@ -148,7 +171,7 @@ class ClosureMethod(JointMethod, SeesGradScaler):
                 continue
             if isinstance(outcome, Status):
                 objective.raise_if_no_trial_succeeded()
-                return stopping.status_without_step(point, outcome)
+                return outcome
             before, point = point, self._move_on(objective, path, outcome)
             status = stopping.status_after_step(before, point, path.step_length)
         return status
@@ -158,29 +181,43 @@ class ClosureMethod(JointMethod, SeesGradScaler):
         path.step_length = norm_later(objective.flat.difference(point.x, path.last.x))
         return path.visit(point)
 
-    def _confirm(self, objective: Objective, path: _Path, status: Status) -> Status:
-        try:
-            outcome = self._verify_solution(objective, path.last, status)
-        except BudgetSpent:
+    def _confirmed(
+        self, evaluator: Evaluator, progress: Progress, point: Point, status: Status
+    ) -> Point | Status:
+        """A run that has come to rest is put to the test once. The verdict stands until it makes progress again."""
+        if status not in (Status.CONVERGED, Status.STALLED, Status.SEARCH_FAILED):
             return status
+        if progress.verdict is not None and status is not Status.CONVERGED:
+            return Status(progress.verdict)
+        try:
+            outcome = self._verify_solution(evaluator, point, status)
+        except BudgetSpent:  # the next step has more calls left for the test, unless this one had them all
+            return Status.RUNNING if self.stats["iterations"] and status is Status.STALLED else status
         if isinstance(outcome, Status):
-            return outcome
-        before, after = path.last, self._move_on(objective, path, outcome)
-        self._stopping_rule(objective).status_after_step(before, after, path.step_length)
-        return Status.RUNNING
+            progress.verdict = None if outcome is Status.CONVERGED else outcome.value
+        return outcome
 
-    def _resume(self, progress: Progress, point: Point) -> None:
+    def _start_afresh(self, stopping: StoppingRule, point: Point) -> None:
+        """Go on from a lower point that the test has found. What the method had learnt has misled it."""
+        stopping.progress.last_loss = None
+        self._note_new_loss(point)
+        stopping.progress.start(point)
+        if not stopping.repeats_gradient:
+            stopping.progress.last_gradient_norm = None
+
+    def _resume(self, progress: Progress, point: Point, flat: FlatView) -> None:
         if not progress.continues_at(point):
             self._note_new_loss(point)
             progress.start(point)
+            progress.first_weights = point.x if is_small_fit(flat.shapes) else None
         progress.note_options(f"{float(self._options['lr'])} {self._options.get('line_search_fn')}")
 
     def _begin(self, closure: Closure | None) -> Objective:
         """Check the circumstances, and open the state."""
         name = self._name()
+        refuse_unsuitable_callers(self, closure, name)
         if not callable(closure):
             raise TypeError(f"{name} needs a closure that computes the loss: call optimizer.step(closure)")
-        refuse_unsuitable_callers(self, closure, name)
         objective = self._objective(closure)
         self._records = Records(self._memory, layout_of(self._all_params), objective.flat.device)
         return objective

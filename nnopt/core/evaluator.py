@@ -1,13 +1,11 @@
 """What a closure method finds out at a point before it takes a step from there."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from typing import ClassVar
 
 from torch import Tensor
 
-from nnopt.core.autograd.derivatives import open_graphs
-from nnopt.core.closure.hooks import without_clipping
+from nnopt.core.closure.hooks import suspend_clipping
+from nnopt.core.closure.kernels import open_graphs
 from nnopt.core.objective import Objective
 from nnopt.core.point import Point
 from nnopt.core.status import Status
@@ -17,12 +15,22 @@ from nnopt.core.stopping import StoppingRule
 class Evaluator:
     """Finds the loss and the gradient. It lives for one step; what must last longer goes into a record."""
 
+    has_triangle: ClassVar[bool] = False
+
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
 
     def examine(self, x: Tensor) -> Point:
         """All that an iteration needs to know at x."""
         return self.objective.evaluate(x)
+
+    def with_gradient(self, x: Tensor) -> Point:
+        """The loss and the gradient, and no more."""
+        return self.objective.evaluate(x)
+
+    def triangle(self, x: Tensor) -> tuple[Point, Tensor]:
+        """If it `has_triangle`: the point with its gradient, and R of the QR factorisation of [J | r] there."""
+        raise NotImplementedError
 
     def is_complete(self, point: Point) -> bool:
         """Whether an iteration can start from this point, which the last one accepted, without examining it."""
@@ -39,9 +47,8 @@ class Evaluator:
         """
         return False
 
-    def closure_mode(self) -> AbstractContextManager[Any]:
-        """The context in which the whole step runs."""
-        return nullcontext()
+    def prepare(self) -> None:
+        """Change what the closure runs under, for the rest of the step."""
 
 
 class CurvatureEvaluator(Evaluator):
@@ -50,7 +57,6 @@ class CurvatureEvaluator(Evaluator):
     def is_complete(self, point: Point) -> bool:
         return point.known_curvature is not None
 
-    @contextmanager
-    def closure_mode(self) -> Iterator[None]:
-        with open_graphs(), without_clipping(self.objective.flat.params):
-            yield
+    def prepare(self) -> None:
+        open_graphs()
+        suspend_clipping(self.objective.flat.params)

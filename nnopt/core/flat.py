@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from nnopt.core.host import Lazy, later
-from nnopt.core.libraries import refuse_sharded
 from nnopt.core.refusal import Refusal
 
 _LARGEST_STAGED = 100_000  # for fewer weights, making the views of a vector costs more than a copy
 _SAFE_NORMS = (1e-15, 1e15)  # between these, the squares neither underflow nor overflow in float32
+
+_LARGEST_SMALL_FIT = 500  # a larger model is taken for a network, unless its Jacobian shows mixed units
 
 _LONG = 2**23  # the allocator itself reuses the memory of vectors with fewer elements
 
@@ -67,7 +68,7 @@ class FlatView:
         for tensor, size in zip(tensors, self.sizes):
             if tensor is None:
                 tensor = torch.zeros(size, dtype=self.dtype, device=self.device)
-            elif tensor.layout is not torch.strided or not self._uniform:
+            elif tensor.layout is not torch.strided or not self._uniform or tensor.dtype != self.dtype:
                 tensor = _real(tensor.to_dense()).to(self.device, self.dtype)
             pieces.append(tensor.flatten())
         if self.size < _LONG or torch.is_grad_enabled():
@@ -116,6 +117,24 @@ class FlatView:
             return None
         flags = torch.tensor(used, dtype=self.dtype, device=self.device)
         return flags.repeat_interleave(torch.tensor(self.sizes, device=self.device))
+
+
+def is_small_fit(shapes: Sequence[torch.Size]) -> bool:
+    """Whether parameters of these shapes are too few for a network, so that each has a unit of its own."""
+    return sum(len(shape) > 1 for shape in shapes) < 2 and sum(map(math.prod, shapes)) <= _LARGEST_SMALL_FIT
+
+
+def refuse_sharded(params: Sequence[Tensor]) -> None:
+    if any(hasattr(param, "placements") for param in params):
+        raise Refusal(
+            "this optimizer needs whole parameters, and these are sharded (DTensor); replicate the model, "
+            "with DistributedDataParallel or process_group=, or use a first-order method"
+        )
+
+
+def gradient_dtype(param: Tensor) -> torch.dtype:
+    """The dtype that ``.grad`` must have. From torch 2.10 it may differ from the parameter's."""
+    return getattr(param, "grad_dtype", None) or param.dtype
 
 
 def _real(tensor: Tensor) -> Tensor:

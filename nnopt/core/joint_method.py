@@ -10,8 +10,8 @@ from torch.nn.parameter import is_lazy
 from nnopt.core.box import box_of, sides_of
 from nnopt.core.closure.caller import Caller
 from nnopt.core.closure.inspection import ClosureCache
+from nnopt.core.closure.libraries import ITERATION_COUNT
 from nnopt.core.flat import FlatView
-from nnopt.core.libraries import ITERATION_COUNT
 from nnopt.core.method import Group, Method, State
 from nnopt.core.objective import Objective
 from nnopt.core.ranks import Ranks, check_process_group, require_process_group

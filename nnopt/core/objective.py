@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import partial
 from typing import Any, SupportsFloat, TypeVar
 
@@ -13,13 +12,14 @@ from torch import Tensor
 from nnopt.core.autograd.indeterminate import ZeroTimesInfinity
 from nnopt.core.box import Box
 from nnopt.core.closure.caller import Caller, Consume
-from nnopt.core.closure.device_mode import like_the_cpu
-from nnopt.core.flat import FlatView, norm_later
-from nnopt.core.libraries import is_domain_error
+from nnopt.core.closure.device_mode import act_like_the_cpu
+from nnopt.core.closure.global_state import Scope, enter_mode, leave_mode
+from nnopt.core.closure.libraries import is_domain_error
+from nnopt.core.closure.replay import Replay
+from nnopt.core.closure.statistics import TrialStatistics, begin_counted_call, end_counted_call
+from nnopt.core.flat import FlatView, gradient_dtype, norm_later
 from nnopt.core.point import Point
-from nnopt.core.randomness import advanced, generator_states, restore_generators
 from nnopt.core.ranks import Ranks
-from nnopt.core.statistics import counting_statistics
 
 AnyPoint = TypeVar("AnyPoint", bound=Point[Any])
 
@@ -37,7 +37,8 @@ def mean_gradient(flat: FlatView, ranks: Ranks, grads: list[Tensor | None]) -> t
 class Objective:
     """The closure as a function of x. It counts every call, and replays the random numbers.
 
-    Use it as a context. It is always minimised: with ``maximize``, it is the negative of the closure's loss.
+    Call `prepare` first, in a `guarded` function. It is always minimised: with ``maximize``, it is the negative of
+    the closure's loss.
     """
 
     def __init__(
@@ -55,32 +56,29 @@ class Objective:
         self.evaluations = 0
         self.moves = 0
         """How often the parameters have been written. Each time invalidates the graphs that were made before."""
-        self.counts_statistics = True
+        self.counts_statistics = self.replays = True
         self.start_is_trial = False
         """Whether the last step went there without calling the closure."""
-        self._first_states = generator_states(flat.devices)
-        self._drawn: dict[str, Any] = {}
+        self._replay = Replay(flat.devices, caller.cache.drawers)
+        self._statistics = TrialStatistics()
+        self._called_at: Tensor | None = None
         self._held: Tensor | None = flat.read()
         self.start: Tensor = self._held if ranks.count == 1 else self.move(ranks.adopt_first(flat.read()))
         if box is not None and not torch.equal(box.nearest(self.start), self.start):
             self.start = self.move(box.nearest(self.start))
         self._gradient_of: Tensor | None = None
-        self._zeroing: ZeroTimesInfinity | None = None
+        self._is_zeroing = False
         self._loss_before_trials = math.nan
         self._has_finite_trial = False
         self._domain_error: Exception | None = None
 
-    def __enter__(self) -> None:
-        self._modes = [self.caller.precision.full(), self.caller.layer_norms.watching()]
+    def prepare(self) -> None:
+        """Adapt torch to the closure's calls, for the rest of the scope."""
+        self.caller.precision.use_full()
+        self.caller.layer_norms.watch()
+        self._statistics.watch()
         if not self.flat.is_on_cpu:
-            self._modes.append(like_the_cpu())
-        for mode in self._modes:
-            mode.__enter__()
-
-    def __exit__(self, *exception: Any) -> None:
-        self._stop_zeroing()
-        for mode in reversed(self._modes):
-            mode.__exit__(*exception)
+            act_like_the_cpu()
 
     @property
     def eps(self) -> float:
@@ -101,6 +99,12 @@ class Objective:
             torch.clear_autocast_cache()  # an autocast block around the step would go on using the old weights
         return self._held
 
+    def accept(self, point: Point) -> None:
+        """The method goes on from this point. If the last call was there, what it did to running statistics stays."""
+        if point.x is self._called_at and math.isfinite(point.loss):
+            self._statistics.keep()
+
+    @torch.no_grad()
     def settle(self, x: Tensor, with_gradient: Point) -> None:
         """End the step at x. ``.grad`` is left at the gradient of this point, and not at that of a rejected trial."""
         self.move(x)
@@ -109,7 +113,7 @@ class Objective:
             return
         own = torch.mul(gradient, self.sign, out=flat.new_vector())
         for param, grad, start in zip(flat.params, flat.split(own), flat.offsets):
-            param.grad = grad if with_gradient.uses_parameter_at(start) else None
+            param.grad = grad.to(gradient_dtype(param)) if with_gradient.uses_parameter_at(start) else None
 
     def closure_loss(self, point: Point) -> float:
         """The closure's own value, from that of what is minimised."""
@@ -163,19 +167,15 @@ class Objective:
 
     def _with_zero_times_infinity(self, examine: Callable[[Tensor], AnyPoint], point: AnyPoint) -> AnyPoint:
         """Take a derivative of 0 · ∞ as 0. If that helps, it holds for the rest of the step."""
-        if self._zeroing is not None:
+        if self._is_zeroing:
             return point
-        self._zeroing = ZeroTimesInfinity()
-        self._zeroing.__enter__()
+        enter_mode(zeroing := ZeroTimesInfinity())
         point = examine(point.x)
-        if not point.finite:
-            self._stop_zeroing()
+        if point.finite:
+            self._is_zeroing = True
+        else:
+            leave_mode(zeroing)
         return point
-
-    def _stop_zeroing(self) -> None:
-        if self._zeroing is not None:
-            self._zeroing.__exit__(None, None, None)
-            self._zeroing = None
 
     def point(self, x: Tensor, loss: float, grads: list[Tensor | None]) -> Point:
         """The point at which this rank has these gradients."""
@@ -202,17 +202,18 @@ class Objective:
         for param in self.flat.params:
             param.grad = None
         self._gradient_of = None
-        if self.evaluations == 1:
-            self._drawn = advanced(self._first_states, generator_states(self.flat.devices))
-        restore_generators(self._drawn)
+        self._statistics.undo()
+        self._called_at = x
         self.evaluations += 1
-        first = self.evaluations == 1 and self.counts_statistics
-        with (
-            self.ranks.agreeing() as total,
-            torch.enable_grad(),
-            counting_statistics() if first else nullcontext(),
-        ):
+        is_counted = self.evaluations == 1 and self.counts_statistics
+        with self.ranks.agreeing() as total, Scope(), torch.enable_grad():
+            if self.replays:
+                self._replay.begin_call()
+            if is_counted:
+                begin_counted_call()
             loss = self._local_loss(consume)
+            if is_counted:
+                end_counted_call()
             if self.ranks.count == 1:
                 return x, loss
             total[0] = float(loss)

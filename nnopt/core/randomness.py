@@ -1,8 +1,7 @@
 """The global random generators that a model, a Dataset or a closure is likely to draw from."""
 
-import ctypes
 import random
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,44 +9,38 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_numpy_cache: tuple[bytes, tuple[Any, ...]] = (b"", ())
+LIBRARIES = ("python", "numpy", "torch")
 
 
-def _numpy_state(generator: "np.random.MT19937") -> tuple[Any, ...]:
-    """Return numpy's random state.
-
-    ``get_state`` takes as long as a small closure, so it is called only if the generator's memory has changed.
-    """
-    global _numpy_cache
-    memory, cache = ctypes.string_at(generator.ctypes.state_address, 625 * 4), _numpy_cache
-    if (
-        memory != cache[0] or cache[1][3]
-    ):  # a stored normal deviate can be drawn without a trace in that memory
-        kind, keys, *rest = np.random.get_state()
-        cache = _numpy_cache = memory, (kind, np.asarray(keys).astype("<u4").tobytes(), *rest)
-    return cache[1]
+def library_of(generator: str) -> str:
+    """The library of an entry of `generator_states`. torch has a generator for each device."""
+    return generator if generator in LIBRARIES else "torch"
 
 
-def generator_states(devices: Iterable[torch.device | str] = ()) -> dict[str, Any]:
+def generator_states(
+    devices: Iterable[torch.device | str] = (), libraries: Container[str] = LIBRARIES
+) -> dict[str, Any]:
     """Return the states of the global generators as plain data, which a ``weights_only`` file can hold."""
-    states = {"python": random.getstate(), "cpu": torch.get_rng_state()}
-    generator = np.random.get_bit_generator()  # type: ignore[attr-defined]
-    if type(generator) is np.random.MT19937:
-        states["numpy"] = _numpy_state(generator)
-    for device in map(torch.device, devices):
-        if device.type != "cpu":
-            states[str(device)] = torch.get_device_module(device).get_rng_state(device)
+    states: dict[str, Any] = {}
+    if "python" in libraries:
+        states["python"] = random.getstate()
+    if "numpy" in libraries and isinstance(np.random.get_bit_generator(), np.random.MT19937):  # type: ignore[attr-defined]
+        kind, keys, *rest = np.random.get_state()
+        states["numpy"] = (kind, np.asarray(keys, "<u4").tobytes(), *rest)
+    if "torch" in libraries:
+        states["cpu"] = torch.get_rng_state()
+        for device in map(torch.device, devices):
+            if device.type != "cpu":
+                states[str(device)] = torch.get_device_module(device).get_rng_state(device)
     return states
 
 
 def restore_generators(states: Mapping[str, Any]) -> None:
-    global _numpy_cache
     for name, state in states.items():
         if name == "python":
             random.setstate(state)
         elif name == "numpy":
             kind, keys, position, has_gauss, gauss = state
-            _numpy_cache = (b"", ())
             np.random.set_state((kind, np.frombuffer(keys, "<u4"), position, has_gauss, gauss))
         elif name == "cpu":
             torch.set_rng_state(state)
@@ -61,6 +54,20 @@ def advanced(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, A
         name: state
         for name, state in before.items()
         if not (torch.equal(state, after[name]) if isinstance(state, Tensor) else state == after.get(name))
+    }
+
+
+def branched_states(library: str, devices: Iterable[torch.device]) -> dict[str, Any]:
+    """Return new states for a library's generators, which are seeded by one draw from it."""
+    if library == "python":
+        return {library: random.Random(random.getrandbits(64)).getstate()}
+    if library == "numpy":
+        kind, keys, *rest = np.random.RandomState(np.random.randint(2**31)).get_state()
+        return {library: (kind, np.asarray(keys, "<u4").tobytes(), *rest)}
+    seed = int(torch.randint(2**62, (), device="cpu"))
+    return {
+        name: torch.Generator(name).manual_seed(seed).get_state()
+        for name in generator_states(devices, [library])
     }
 
 

@@ -3,7 +3,7 @@
 A run has converged when a tolerance of the user's is met. Without one, it goes on to the end of its dtype's
 precision. Near a minimum the searches accept steps on the evidence of slopes, since losses differ only by rounding.
 Once the gradient is rounding too, that could go on for ever. So a run of idle iterations, which lower neither the
-least loss nor the least gradient norm, ends it as stalled.
+least loss nor the least gradient norm, brings it to rest. Whether that is at a minimum is for `minimum` to say.
 """
 
 import math
@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, SupportsFloat
 
 import torch
+from torch import Tensor
 
 from nnopt.core.flat import largest, norm
 from nnopt.core.objective import Objective
@@ -56,6 +57,10 @@ class Progress(Record):
     """The iterations in a row that made no progress."""
     slight: int = 0
     """The iterations in a row that changed less than ``tolerance_change``."""
+    first_weights: Tensor | None = None
+    """Where a small fit began, which tells whether its parameters have run off."""
+    verdict: str | None = None
+    """What the test of a minimum has said, if no progress has been made since."""
 
     def continues_at(self, point: Point) -> bool:
         """Whether this is the point, and the loss, at which the last step ended."""
@@ -68,6 +73,7 @@ class Progress(Record):
 
     def start(self, point: Point) -> None:
         self.productive = self.idle = self.slight = 0
+        self.verdict = None
         self.first_loss = self.least_loss = self.last_loss = point.loss
         self.first_gradient_norm = self.least_gradient_norm = self.last_gradient_norm = point.gradient_norm
 
@@ -75,7 +81,7 @@ class Progress(Record):
         """Reset the idle count if the options have changed, since earlier idle iterations then prove nothing."""
         if options != self.last_options:
             self.last_options = options
-            self.idle = 0
+            self.idle, self.verdict = 0, None
 
     @property
     def has_iterated(self) -> bool:
@@ -115,15 +121,6 @@ class StoppingRule:
         status = self.status_at(after)
         return Status.CONVERGED if self.progress.slight >= self.sweep else status
 
-    def status_without_step(self, point: Point, reason: Status) -> Status:
-        """Return the status after an iteration that found no step.
-
-        A search may fail on a loss that is down to the rounding of its first value, as a cross-entropy's terms
-        are then rounding too. That problem is solved.
-        """
-        has_vanished = abs(point.loss) <= self.objective.eps * abs(self.progress.first_loss)
-        return Status.STALLED if reason is Status.SEARCH_FAILED and has_vanished else reason
-
     def _note_progress(self, before: Point, after: Point, step_length: SupportsFloat) -> None:
         progress, eps, limits = self.progress, self.objective.eps, torch.finfo(after.x.dtype)
         is_lower = after.is_significant and after.loss < progress.least_loss
@@ -140,7 +137,7 @@ class StoppingRule:
         has_moved = not self.descends and abs(after.loss - before.loss) > eps**0.5 * abs(before.loss)
         if has_moved or (not (underflows or is_exact_fit) and (is_lower or is_flatter)):
             progress.productive += 1
-            progress.idle = 0
+            progress.idle, progress.verdict = 0, None
         else:
             progress.idle += 1
         progress.least_loss = min(progress.least_loss, after.loss)

@@ -38,6 +38,7 @@ def can_fuse(param: Tensor, others: Sequence[Tensor]) -> bool:
         and param.device.type in _FUSED_DEVICES
         and param.dtype in _FUSED_DTYPES
         and _is_dense(param)
+        and not param.is_neg()
         and all(
             t.dtype == param.dtype and t.shape == param.shape and same_order(param, t) and not t.is_neg()
             for t in others
@@ -182,4 +183,8 @@ def adam_update(
     _each("div_", denominators, [(1 - beta2**k) ** 0.5 for k in counts])
     _each("add_", denominators, eps)
     _each("mul_", denominators, [1 - beta1**k for k in counts])
-    _each("addcdiv_", _real(params), mean, denominators, value=-lr)
+    if any(param.is_conj() for param in params):  # its real pairs would be those of a copy
+        for param, direction in zip(params, _each("div", mean, denominators)):
+            param.add_(torch.view_as_complex(direction) if param.is_complex() else direction, alpha=-lr)
+    else:
+        _each("addcdiv_", _real(params), mean, denominators, value=-lr)

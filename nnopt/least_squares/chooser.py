@@ -5,12 +5,14 @@ own file and an entry here. A new structure that brings both a Jacobian and a so
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
+from torch import Tensor
+
 from nnopt.core.devices import has_float64
-from nnopt.core.flat import FlatView
+from nnopt.core.flat import FlatView, is_small_fit
 from nnopt.core.memory import require_memory
 from nnopt.core.method import Group
 from nnopt.core.options import one_of
@@ -39,7 +41,7 @@ from nnopt.least_squares.step.damped import DampedStrategy, is_new_problem
 from nnopt.least_squares.step.interface import StepStrategy
 from nnopt.least_squares.step.line_search import LineSearchStrategy
 from nnopt.least_squares.step.quasi_newton import QuasiNewtonStrategy
-from nnopt.least_squares.step.scaling import Scaling, is_small_fit
+from nnopt.least_squares.step.scaling import Scaling
 from nnopt.least_squares.step.sketched import SketchedStrategy
 
 JACOBIANS: tuple[type[Jacobian], ...] = (SeparableJacobian, MixedJacobian, LayerwiseJacobian)
@@ -76,10 +78,10 @@ def strategy_option(name: str, value: Any) -> str:
 
 def jacobians_of(loss: Loss, flat: FlatView, first_number: int = 0) -> Iterator[Jacobian]:
     """The Jacobian of each term of a loss. Use it in `reading_mode`."""
-    return map(_jacobian_of, term_graphs(loss, flat, first_number))
+    return map(jacobian_of, term_graphs(loss, flat, first_number))
 
 
-def _jacobian_of(graph: TermGraph) -> Jacobian:
+def jacobian_of(graph: TermGraph) -> Jacobian:
     return next(jacobian for kind in JACOBIANS if (jacobian := kind.of(graph)) is not None)
 
 
@@ -92,6 +94,7 @@ class Chooser:
         self, objective: ResidualObjective, options: Group, records: Records, has_trust_region: bool
     ) -> None:
         self._options, self._records, self._has_trust_region = options, records, has_trust_region
+        self._objective = objective
         self._strategies = STRATEGIES if has_trust_region else (LineSearchStrategy,)
         self.linearization, self._choice = records[Linearization], records[Choice]
         self.paths: Paths | None = None
@@ -212,6 +215,11 @@ class Chooser:
 
     def step_accepted(self, solution: Solution) -> None:
         self._accepted = solution
+
+    def takes_back(self, start: Point, reached: Point, column_squares: Callable[[Tensor], Tensor]) -> bool:
+        """Whether a small fit's step was long only because some columns of J were next to nothing."""
+        can_look = self._is_small_fit and self._objective.remaining > 2
+        return can_look and self._records[Scaling].has_outrun(start, reached, column_squares)
 
     def exact_step_ended(self, progress: float) -> None:
         """A step from J itself has removed the share ``progress`` of the loss."""

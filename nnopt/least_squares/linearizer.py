@@ -8,6 +8,7 @@ from torch import Tensor
 
 from nnopt.core.autograd.graph import has_hooks
 from nnopt.core.evaluator import CurvatureEvaluator
+from nnopt.core.memory import DEFAULT_BUDGET
 from nnopt.core.point import Point
 from nnopt.core.status import Status
 from nnopt.core.stopping import StoppingRule
@@ -15,10 +16,13 @@ from nnopt.core.warning import warn_user
 from nnopt.least_squares.chooser import Chooser
 from nnopt.least_squares.loss.objective import ResidualObjective
 from nnopt.least_squares.loss.reader import LinearLoss
+from nnopt.least_squares.loss.reading import reading_mode
 from nnopt.least_squares.loss.tally import Tally
+from nnopt.least_squares.loss.terms import Loss
 from nnopt.least_squares.model.audit import refuse_distorting_hooks
 from nnopt.least_squares.model.builder import ModelBuilder
 from nnopt.least_squares.model.model import GaussNewtonModel, ModelPoint
+from nnopt.least_squares.triangle import Triangle
 from nnopt.least_squares.weight_decay import DecayedObjective
 
 # The general path is worth a warning from this share of the weights, and from this many: a curve fit has fewer.
@@ -29,6 +33,7 @@ class Linearizer(CurvatureEvaluator):
     """Builds the model at each point, and reports its size in ``stats``."""
 
     objective: ResidualObjective
+    has_triangle = True
     _keeps_tally: ClassVar[bool] = False
 
     def __init__(self, objective: ResidualObjective, chooser: Chooser, stats: dict[str, float]) -> None:
@@ -79,8 +84,39 @@ class Linearizer(CurvatureEvaluator):
         model.solver.ask_for_trace()
         return Point(x, loss, model.solver.gradient.to(x.dtype), model.mask, model, box=objective.box)
 
+    def with_gradient(self, x: Tensor) -> Point:
+        return self.objective.examine_with_fallbacks(self.objective.differentiate, x)
+
+    def triangle(self, x: Tensor) -> tuple[Point, Tensor]:
+        point = self.objective.examine_with_fallbacks(self._with_triangle, x)
+        return point.without_curvature(), point.curvature
+
+    def _column_squares(self, x: Tensor) -> Tensor:
+        return self.triangle(x)[1][:, :-1].square().sum(0)
+
+    def _with_triangle(self, x: Tensor) -> Point[Tensor]:
+        objective, flat = self.objective, self.objective.flat
+        triangle, used = Triangle(flat, DEFAULT_BUDGET), set[int]()
+
+        def add(loss: Loss) -> None:
+            with reading_mode(flat.device):
+                for jacobian in self._chooser.jacobians_of(loss, flat):
+                    used.update(jacobian.graph.parameters)
+                    triangle.add(jacobian)
+
+        x, loss = objective.run(x, add)
+        triangle.average_over(objective.ranks)
+        users = objective.ranks.totals([index in used for index in range(len(flat.params))])
+        if isinstance(objective, DecayedObjective):
+            roots = objective.decay.diagonal.sqrt()
+            triangle.add_rows(torch.cat([roots.diag(), (roots * x)[:, None]], 1))
+        mask = flat.mask([count > 0 for count in users])
+        return Point(x, loss, triangle.gradient.to(x), mask, triangle.matrix, box=objective.box)
+
     def asks_to_repeat(self, start: Point, outcome: Point | Status, stopping: StoppingRule) -> bool:
         """Only J itself may end a run. Where a provisional model's step would, it is taken again with another."""
+        if isinstance(outcome, Point) and self._chooser.takes_back(start, outcome, self._column_squares):
+            return True
         decrease = start.loss - outcome.loss if isinstance(outcome, Point) else 0.0
         progress = decrease / abs(start.loss) if start.loss else 0.0
         if not self._is_provisional:

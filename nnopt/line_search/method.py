@@ -6,6 +6,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from nnopt.core.closure_method import ClosureMethod
+from nnopt.core.evaluator import Evaluator
 from nnopt.core.flat import norm
 from nnopt.core.objective import Objective
 from nnopt.core.options import Check
@@ -72,6 +73,11 @@ class LineSearchMethod(ClosureMethod):
         rule = super()._stopping_rule(objective)
         rule.descends = self._has_search
         return rule
+
+    def _verify_solution(self, evaluator: Evaluator, point: Point, status: Status) -> Point | Status:
+        """Without a search, the method takes no steps but those that the user has prescribed."""
+        outcome = super()._verify_solution(evaluator, point, status)
+        return outcome if self._has_search or isinstance(outcome, Status) else Status.SEARCH_FAILED
 
     def _note_new_loss(self, point: Point) -> None:
         self._records[Retreat].reset()

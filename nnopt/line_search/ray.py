@@ -1,6 +1,7 @@
 """The objective along one direction: it gives a rule its function of one scalar, and turns the answer into a point."""
 
 import math
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import SupportsFloat
@@ -92,7 +93,7 @@ class Ray:
         harmless_move = limits.max * limits.eps / 4  # even the largest number absorbs it without overflowing
 
         def evaluate(step: float) -> tuple[float, float]:
-            for old in points.keys() - {line.best.step}:  # keeps the memory at a few vectors
+            for old in points.keys() - {searched.best.step}:  # keeps the memory at a few vectors
                 del points[old]
             x = self._move(start.x, self.direction if step == 1 else step * self.direction)
             if not step * self._length < harmless_move and not math.isfinite(norm(x)):
@@ -110,6 +111,7 @@ class Ray:
             self._resolution,
             self._limit,
         )
+        searched: Line = weakref.proxy(line)  # a cycle of references would keep the trials' vectors alive
         found = rule.search(line, first_step * retreat.factor)
         if found is None and objective.remaining <= 0:
             if line.trials:

@@ -1,6 +1,5 @@
 """`fit_many` and its result. The fits go through a pool of a fixed size, which new ones join as others end."""
 
-import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -10,26 +9,18 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from nnopt.core.devices import in_float64
+from nnopt.core.closure.global_state import guarded
 from nnopt.core.memory import DEFAULT_BUDGET, require_memory
 from nnopt.core.options import flag, integer, positive
-from nnopt.core.status import Status
+from nnopt.core.status import STATUSES, Status, code_of
 from nnopt.core.warning import warn_user
-from nnopt.error_bars.inverse import at_bounds, inverse_gram, rounding_of_triangle, with_infinities
-from nnopt.many_fits.iteration import (
-    STATUSES,
-    Pool,
-    Proposals,
-    after_trials,
-    is_finite,
-    proposed,
-    started,
-    statuses,
-)
+from nnopt.many_fits.covariances import covariances
+from nnopt.many_fits.endings import IN_DOUBT, first_verdicts, surveyed
+from nnopt.many_fits.iteration import Pool, Proposals, after_trials, is_finite, proposed, started
 from nnopt.many_fits.jacobians import Jacobians
 from nnopt.many_fits.problem import Params, Problem
 
-_MATRICES = 12  # the square matrices that a fit holds at once, in its iteration or for its covariance
+_MATRICES = 24  # the square matrices that a fit holds at once, at most, which is while it is surveyed
 _CACHED_BYTES = 2**28  # on a CPU, a larger pool is slower, since it falls out of the cache
 _LEAST_CACHED_FITS = 32
 
@@ -49,7 +40,7 @@ class Fits:
         self._problem, self._memory_budget = problem, memory_budget
         self._x = torch.empty(problem.count, problem.size, dtype=problem.dtype, device=problem.device)
         self.loss = self._x.new_empty(problem.count)
-        self.iterations = self.loss.new_empty(problem.count, dtype=torch.long)
+        self.iterations = self.loss.new_zeros(problem.count, dtype=torch.long)
         self._codes = self.loss.new_empty(problem.count, dtype=torch.int8)
 
     @property
@@ -62,9 +53,7 @@ class Fits:
 
     @cached_property
     def converged(self) -> Tensor:
-        return (self._codes == STATUSES.index(Status.CONVERGED)) | (
-            self._codes == STATUSES.index(Status.STALLED)
-        )
+        return (self._codes == code_of(Status.CONVERGED)) | (self._codes == code_of(Status.STALLED))
 
     def __repr__(self) -> str:
         counts = zip(STATUSES, self._codes.bincount().tolist())
@@ -74,12 +63,47 @@ class Fits:
         self._x[ended.fits], self.loss[ended.fits] = ended.x, ended.loss.to(self.loss)
         self.iterations[ended.fits], self._codes[ended.fits] = ended.iterations, codes.to(self._codes)
 
+    def _descend(self, fits: Tensor, jacobians: Jacobians, capacity: int, max_iter: int, bar: tqdm) -> None:
+        """Iterate on these fits, from where they stand, until each has come to rest."""
+        problem = self._problem
+
+        def begin(new: Tensor) -> Pool:
+            return started(problem, jacobians, new, self._x[new], self.iterations[new])
+
+        pool, waiting = begin(fits[:capacity]), fits[capacity:]
+        while len(pool.fits):
+            pool, proposals = proposed(pool, problem, jacobians.eps)
+            has_ended = proposals.is_slight | (pool.iterations >= max_iter) | ~is_finite(pool)
+            if len(places := has_ended.nonzero()[:, 0]):
+                ended, others = pool.rows(places), (~has_ended).nonzero()[:, 0]
+                codes = first_verdicts(ended, problem, proposals.is_slight[places], jacobians.eps)
+                self._note(ended, codes)
+                pool, proposals = pool.rows(others), Proposals(*(each[others] for each in proposals))
+                bar.update(int((codes != IN_DOUBT).sum()))
+            if len(pool.fits):
+                pool = after_trials(pool, proposals, jacobians)
+            if len(waiting) and len(pool.fits) <= capacity // 2:
+                room = capacity - len(pool.fits)
+                pool, waiting = pool.joined(begin(waiting[:room])), waiting[room:]
+
+    def _settle_doubts(self, jacobians: Jacobians, capacity: int, max_iter: int, bar: tqdm) -> Tensor:
+        """Survey the fits that are in doubt. Returns those that go on from a lower point, which counts as a step."""
+        doubtful = (self._codes == IN_DOUBT).nonzero()[:, 0]
+        for fits in doubtful.split(capacity) if len(doubtful) else ():
+            codes, x = surveyed(self._problem, jacobians, capacity, fits, self._x[fits])
+            moves = (codes == code_of(Status.RUNNING)) & (self.iterations[fits] < max_iter)
+            self._codes[fits] = codes.masked_fill(moves, IN_DOUBT).to(self._codes)
+            self._x[fits[moves]] = x[moves]
+            self.iterations[fits] += moves
+            bar.update(int((~moves).sum()))
+        return (self._codes == IN_DOUBT).nonzero()[:, 0]
+
     @torch.inference_mode(False)
-    @torch.no_grad()
+    @guarded
     def covariance(self, *, absolute_sigma: bool = False) -> Tensor:
         """The covariance of each fit's flattened parameters, as (fits, n, n), by the rules of `nnopt.covariance`.
 
-        It runs the function again, so the data must not have changed. A fit that is not finite gets NaN.
+        It runs the function again, so the data must not have changed. A fit that has not `converged` gets NaN.
         """
         problem, is_absolute = self._problem, flag("absolute_sigma", absolute_sigma)
         result = self._x.new_empty(problem.count, problem.size, problem.size)
@@ -87,55 +111,18 @@ class Fits:
             return result
         jacobians, capacity = _prepared(problem, self._memory_budget)
         doubts = Counter[str]()
-        for first in range(0, problem.count, capacity):
-            fits = _numbers(problem, first, capacity)
-            result[fits], own_doubts = self._covariance_of(fits, jacobians, is_absolute)
+        for fits in torch.arange(problem.count, device=problem.device).split(capacity):
+            result[fits], own_doubts = covariances(
+                problem, jacobians, fits, self._x[fits], self.loss[fits], self.converged[fits], is_absolute
+            )
             doubts.update({words: int(applies.sum()) for words, applies in own_doubts.items()})
         for words, count in (+doubts).items():
             warn_user(f"in {count:,} of the {problem.count:,} fits, {words}")
         return result
 
-    def _covariance_of(
-        self, fits: Tensor, jacobians: Jacobians, is_absolute: bool
-    ) -> tuple[Tensor, dict[str, Tensor]]:
-        """The covariances, and for each warning the fits to which it applies."""
-        x, box, eps = self._x[fits], self._problem.box_of(fits), torch.finfo(self._x.dtype).eps
-        augmented = in_float64(jacobians(x, fits))
-        was_finite, is_converged = (
-            self._codes[fits] != STATUSES.index(Status.NON_FINITE),
-            self.converged[fits],
-        )
-        x, loss, was_finite, is_converged, is_fixed, is_active = (
-            each.to(augmented.device)
-            for each in (x, self.loss[fits], was_finite, is_converged, *at_bounds(box, x))
-        )
-        square = augmented[:, -1].square().sum(1)
-        signal = torch.linalg.vecdot(augmented[:, :-1].square().sum(2), x.double().square())
-        is_same = (square - 2 * loss).abs() <= math.sqrt(eps) * square + eps * signal
-        is_sound = was_finite & is_same
-        residuals = augmented.masked_fill_(~is_sound[:, None, None], 0).any(1).sum(1)
-
-        triangle = torch.linalg.qr(augmented[:, :-1].mT, mode="r").R
-        rounding = rounding_of_triangle(eps, jacobians.residuals)
-        inverse, rank, is_undetermined = inverse_gram(triangle, rounding, is_fixed)
-        has_freedom = (residuals > rank) | is_absolute
-        if not is_absolute:
-            inverse *= (square / (residuals - rank))[:, None, None]
-        inverse, is_undetermined = with_infinities(inverse.to(x.dtype), is_undetermined, is_fixed)
-        return inverse.masked_fill_(~(is_sound & has_freedom)[:, None, None], math.nan).to(fits.device), {
-            "the data or the parameters have changed since the fit, so the covariance is NaN": was_finite
-            & ~is_same,
-            "no degree of freedom is left for s², so the covariance is NaN": is_sound & ~has_freedom,
-            "the data do not determine some parameters, whose covariance is inf": (
-                is_sound & has_freedom & is_undetermined.any(1)
-            ),
-            "no minimum was reached, so the error bars mean little": is_sound & ~is_converged,
-            "a parameter is at its bound, where an error bar means little": is_sound & is_active.any(1),
-        }
-
 
 @torch.inference_mode(False)
-@torch.no_grad()
+@guarded
 def fit_many(
     residuals: Callable[..., Any],
     start: Any,
@@ -157,7 +144,8 @@ def fit_many(
         residuals: ``residuals(p, *data)`` for one fit. ``torch.vmap`` must be able to run it.
         start: a tensor with a row of parameters for each fit, or a dict of tensors whose first dimension is the fits,
             as from ``torch.func.stack_module_state``. It is not changed.
-        data: tensors whose first dimension is the fits.
+        data: tensors or arrays whose first dimension is the fits. Residuals that use a masked value are left out, and
+            a record array arrives as a dict of its fields.
         bounds: ``(lower, upper)``. Each side is None or broadcasts to ``start``, or is a dict of such sides.
         max_iter: the most steps that one fit tries.
         memory_budget: the bytes that it may take beside the data and the results.
@@ -170,26 +158,13 @@ def fit_many(
         return result
     jacobians, capacity = _prepared(problem, memory_budget)
     with tqdm(total=problem.count, unit="fit", disable=not flag("progress", progress)) as bar:
-        pool = started(problem, jacobians, _numbers(problem, 0, capacity))
-        begun = len(pool.fits)
-        while len(pool.fits):
-            pool, proposals = proposed(pool, problem)
-            has_ended = proposals.is_slight | (pool.iterations >= max_iter) | ~is_finite(pool)
-            if len(places := has_ended.nonzero()[:, 0]):
-                ended, others = pool.rows(places), (~has_ended).nonzero()[:, 0]
-                result._note(ended, statuses(ended, problem, proposals.is_slight[places]))
-                pool, proposals = pool.rows(others), Proposals(*(each[others] for each in proposals))
-                bar.update(len(places))
-            if len(pool.fits):
-                pool = after_trials(pool, proposals, jacobians)
-            if begun < problem.count and len(pool.fits) <= capacity // 2:
-                new = _numbers(problem, begun, capacity - len(pool.fits))
-                pool, begun = pool.joined(started(problem, jacobians, new)), begun + len(new)
+        fits = torch.arange(problem.count, device=problem.device)
+        for part in fits.split(capacity):
+            result._x[part] = problem.start_of(part)
+        while len(fits):
+            result._descend(fits, jacobians, capacity, max_iter, bar)
+            fits = result._settle_doubts(jacobians, capacity, max_iter, bar)
     return result
-
-
-def _numbers(problem: Problem, first: int, most: int) -> Tensor:
-    return torch.arange(first, min(first + most, problem.count), device=problem.device)
 
 
 def _prepared(problem: Problem, memory_budget: float) -> tuple[Jacobians, int]:
@@ -202,4 +177,5 @@ def _prepared(problem: Problem, memory_budget: float) -> tuple[Jacobians, int]:
     if problem.device.type == "cpu":
         capacity = min(capacity, max(_CACHED_BYTES // bytes_of_one, _LEAST_CACHED_FITS))
     jacobians.choose_way(capacity)
+    jacobians.find_masked_residuals(capacity)
     return jacobians, capacity

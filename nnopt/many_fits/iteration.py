@@ -12,19 +12,15 @@ from torch import Tensor
 
 from nnopt.core.box import Box
 from nnopt.core.devices import widest_float
-from nnopt.core.status import Status
-from nnopt.least_squares.step.scaling import MIXED_UNITS, by_columns, is_small_fit, spread_of_units
+from nnopt.core.flat import is_small_fit
+from nnopt.least_squares.step.scaling import MIXED_UNITS, by_columns, outruns_its_column, spread_of_units
 from nnopt.many_fits.jacobians import Jacobians
 from nnopt.many_fits.problem import Problem
-
-STATUSES = list(Status)
-"""A status is held as its place in this list."""
 
 _FIRST_DAMPING, _FIRST_NETWORK_DAMPING = 1e-2, 1.0
 _SMALLEST_NETWORK, _ONE_UNIT = 16, 10
 _MOST_DECREASE = 10  # λ falls by up to this factor after a step that gained what was predicted
 _CLEAR_DECREASE = 100  # a decrease of this many times the loss's rounding must show
-_VANISHED = 1e4  # a loss of up to this many times the square of the residuals' rounding is zero
 
 
 class Pool(NamedTuple):
@@ -37,8 +33,6 @@ class Pool(NamedTuple):
     """[J | r]ᵀ[J | r] at x. It is in float64 where the device has that, since it squares the condition of J."""
     recent_squares: Tensor
     """The memory that D has of the diagonal of JᵀJ."""
-    largest_squares: Tensor
-    """The largest that this diagonal has been."""
     is_network: Tensor
     """Whether D is a multiple of the identity."""
     damping: Tensor
@@ -78,13 +72,12 @@ class Proposals(NamedTuple):
     """Whether the step is lost in rounding, so that the fit has ended."""
 
 
-def started(problem: Problem, jacobians: Jacobians, fits: Tensor) -> Pool:
-    x = problem.start_of(fits)
+def started(problem: Problem, jacobians: Jacobians, fits: Tensor, x: Tensor, iterations: Tensor) -> Pool:
     gram = _gram(jacobians(x, fits))
     squares, counts = gram.diagonal(0, 1, 2)[:, :-1].clone(), torch.zeros_like(fits)
     is_network = spread_of_units(squares, x) < _widest_spread_of_network(problem)
     damping = torch.where(is_network, _FIRST_NETWORK_DAMPING, _FIRST_DAMPING).to(gram)
-    return Pool(fits, x, gram, squares, squares, is_network, damping, counts, counts)
+    return Pool(fits, x, gram, squares, is_network, damping, counts, iterations)
 
 
 def _widest_spread_of_network(problem: Problem) -> float:
@@ -99,9 +92,8 @@ def _gram(augmented: Tensor) -> Tensor:
     return torch.bmm(augmented, augmented.mT)
 
 
-def proposed(pool: Pool, problem: Problem) -> tuple[Pool, Proposals]:
+def proposed(pool: Pool, problem: Problem, eps: float) -> tuple[Pool, Proposals]:
     """The next steps. Where the damping alone hides a decrease, the pool comes back with less of it."""
-    eps = torch.finfo(pool.x.dtype).eps
     rounding = eps * pool.loss.sqrt() * (pool.loss + pool.signal).sqrt()
     x, decrease = _solved(pool, problem)
     is_slight = (decrease.abs() <= rounding) | (x == pool.x).all(1)
@@ -162,19 +154,21 @@ def after_trials(pool: Pool, proposals: Proposals, jacobians: Jacobians) -> Pool
     gram = _gram(jacobians(x, pool.fits))
     trial = pool._replace(x=x, gram=gram)
     gain_ratio = (pool.loss - trial.loss) / proposals.decrease
-    is_accepted = is_sound & (gain_ratio > 0) & trial.squares.sum(1).isfinite()
+    is_lower = is_sound & (gain_ratio > 0) & trial.squares.sum(1).isfinite()
+    outruns = outruns_its_column(x - pool.x, pool.recent_squares, trial.squares, pool.loss[:, None])
+    outruns &= (is_lower & ~pool.is_network)[:, None]
+    is_repeated = outruns.any(1)  # with the same λ, and the longer columns in D
+    is_accepted = is_lower & ~is_repeated
 
-    rejections = (pool.rejections + 1).masked_fill_(is_accepted, 0)
+    rejections = (pool.rejections + 1).masked_fill_(is_lower, 0)
     fall = (1 - (2 * gain_ratio - 1) ** 3).clamp_min_(1 / _MOST_DECREASE)
     damping = pool.damping * torch.where(is_accepted, fall, 2.0**rejections)
     moves = is_accepted[:, None]
+    kept_squares = torch.where(outruns, trial.squares, pool.recent_squares)
     return pool._replace(
         x=torch.where(moves, x, pool.x),
         gram=torch.where(moves[:, None], gram, pool.gram),
-        recent_squares=torch.where(
-            moves, trial.squares.maximum(pool.recent_squares / 2), pool.recent_squares
-        ),
-        largest_squares=torch.where(moves, trial.squares.maximum(pool.largest_squares), pool.largest_squares),
+        recent_squares=torch.where(moves, trial.squares.maximum(pool.recent_squares / 2), kept_squares),
         damping=damping.clamp_min_(torch.finfo(gram.dtype).eps ** 2),
         rejections=rejections,
         iterations=pool.iterations + 1,
@@ -183,29 +177,3 @@ def after_trials(pool: Pool, proposals: Proposals, jacobians: Jacobians) -> Pool
 
 def is_finite(pool: Pool) -> Tensor:
     return pool.gram.diagonal(0, 1, 2).sum(1).isfinite()
-
-
-def statuses(pool: Pool, problem: Problem, is_at_rest: Tensor) -> Tensor:
-    """Why these fits have ended. Those that are not at rest have run out of iterations."""
-    eps, box = torch.finfo(pool.x.dtype).eps, problem.box_of(pool.fits)
-    gradient = (
-        pool.gradient if box is None else pool.gradient.masked_fill(box.binds(pool.x, pool.gradient), 0)
-    )
-    zero_loss = _VANISHED * eps**2 * pool.signal
-    has_vanished = pool.loss <= zero_loss
-    # Moving one parameter alone would lower the loss by gᵢ²/2(JᵀJ)ᵢᵢ.
-    promise = (gradient.square() / pool.squares / 2).nan_to_num_(0, 0).amax(1)
-    can_fall = promise > math.sqrt(eps) * pool.loss + zero_loss
-    is_flat = 2 * (pool.squares <= eps**2 * pool.largest_squares).sum(1) > problem.size
-    # A height that a bound holds at zero flattens the other columns, at a true minimum.
-    is_flat &= (gradient == pool.gradient).all(1)
-    codes = torch.full_like(pool.fits, STATUSES.index(Status.STALLED))
-    for status, applies in (  # a later one overrides an earlier
-        (Status.CONVERGED, ~gradient.any(1)),
-        (Status.SEARCH_FAILED, can_fall),
-        (Status.SATURATED, is_flat & ~has_vanished),
-        (Status.RUNNING, ~is_at_rest),
-        (Status.NON_FINITE, ~is_finite(pool)),
-    ):
-        codes.masked_fill_(applies, STATUSES.index(status))
-    return codes

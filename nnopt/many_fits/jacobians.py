@@ -16,21 +16,28 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map
 
 from nnopt.core.autograd.graph import (
     READABLE,
     children,
     consumers_below,
     edge_of,
+    is_batched,
     kind,
     outputs_of,
     saved,
     shape_of,
     signed,
+    unwrapped,
 )
 from nnopt.core.autograd.indeterminate import ZeroTimesInfinity
+from nnopt.core.closure.global_state import Scope, enter_mode
 from nnopt.core.flat import irregular
 from nnopt.core.refusal import Refusal
+from nnopt.error_bars.points import measured_labels
+from nnopt.least_squares.loss.misuse import refuse_false_residuals
 from nnopt.least_squares.loss.operations import ELEMENTWISE
 from nnopt.least_squares.loss.terms import RESHAPES, SHIFTS, Dependence
 from nnopt.many_fits.problem import Problem
@@ -44,22 +51,56 @@ Shape = tuple[int, ...]
 Way = Callable[[Tensor, Sequence[Tensor]], Tensor]
 
 
+class _Temporaries(TorchFunctionMode):
+    """Watches the function run under vmap.
+
+    Attributes:
+        of_data: the numbers that it makes from one fit's data alone, which no graph shows.
+        eps: the precision of the coarsest tensor that it makes for a fit.
+    """
+
+    of_data, eps = 0, 0.0
+
+    def __torch_function__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        for tensor in tree_leaves(result):
+            if isinstance(tensor, Tensor) and is_batched(tensor):
+                if not unwrapped(tensor).requires_grad:
+                    self.of_data += tensor.numel()
+                elif tensor.is_floating_point() or tensor.is_complex():
+                    self.eps = max(self.eps, torch.finfo(tensor.dtype).eps)
+        return result
+
+
 class Jacobians:
     """Gives the transpose of [J | r] for each fit, as (fits, parameters + 1, residuals).
 
     Attributes:
         elements: the numbers that it holds for one fit while it works.
+        eps: the relative precision of the residuals.
     """
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         first = torch.zeros(1, dtype=torch.long, device=problem.device)
-        shapes = _one_fit(problem, problem.start_of(first)[0], [each[0] for each in problem.data_of(first)])
-        self.residuals, made = math.prod(shapes[0]), sum(map(math.prod, shapes))
+        x, data = problem.start_of(first), problem.data_of(first)
+        shapes = _one_fit(problem, x[0].clone(), tree_map(lambda each: each[0], data))
+        self.residuals = math.prod(shapes[0])
         self._grids = list(dict.fromkeys(shape for shape in shapes if math.prod(shape) == self.residuals))
-        own = (problem.size + 1) * self.residuals
-        self.elements = _COPIES * (made + own) + problem.data_elements
+        try:
+            with _Temporaries() as temporaries:
+                self._with_graph(x, data)
+        except RuntimeError as error:
+            raise Refusal(
+                f"vmap cannot run the function on many fits at once ({str(error).splitlines()[0]}). Write branches "
+                "with torch.where and masks by multiplication, and use no .item(), numpy, random numbers or "
+                "assignment into a tensor; or fit one at a time with LevenbergMarquardt"
+            ) from error
+        self.eps = max(temporaries.eps, torch.finfo(problem.dtype).eps)
+        made, own = sum(map(math.prod, shapes)), (problem.size + 1) * self.residuals
+        self.elements = _COPIES * (made + own) + temporaries.of_data + problem.data_elements
         self._way: Way = self._by_rows
+        self._is_masked: Tensor | None = None
 
     def choose_way(self, most_fits: int) -> None:
         """Find the quickest way that works, from a probe of up to so many fits. It raises if none does."""
@@ -69,14 +110,7 @@ class Jacobians:
         x, data = problem.start_of(fits), problem.data_of(fits)
         shifts = _PROBE_SHIFT * irregular(x.numel(), x).view_as(x).abs()
         x = torch.where(x == 0, shifts, x * (1 + shifts))
-        try:
-            leaf, residual = self._with_graph(x, data)
-        except RuntimeError as error:
-            raise Refusal(
-                f"vmap cannot run the function on many fits at once ({str(error).splitlines()[0]}). Write branches "
-                "with torch.where and masks by multiplication, and use no .item(), numpy, random numbers or "
-                "assignment into a tensor; or fit one at a time with LevenbergMarquardt"
-            ) from error
+        leaf, residual = self._with_graph(x, data)
         seed = irregular(self.residuals, residual)
         plain = torch.cat([_pulled(residual, seed, leaf), (residual.detach() @ seed)[:, None].to(x)], 1)
 
@@ -95,16 +129,51 @@ class Jacobians:
         ways += [self._by_columns] * (problem.size < self.residuals)
         self._way = next(filter(agrees, ways), self._by_rows)
 
+    def find_masked_residuals(self, most_fits: int) -> None:
+        """Find the residuals that use a masked value: those which a NaN in its place makes NaN."""
+        problem = self._problem
+        if not problem.has_masks:
+            return
+        pieces = []
+        for fits in torch.arange(problem.count, device=problem.device).split(most_fits):
+            x = problem.start_of(fits)
+            plain, other, spoilt = (
+                self._with_graph(x, problem.data_of(fits, change))[1].detach() for change in (0, 1, math.nan)
+            )
+            pieces.append(spoilt.isnan() & ~plain.isnan())
+            is_all = pieces[-1].all(1) & ~problem.has_wholly_masked_data(fits)
+            if is_all.any() or not (pieces[-1] | torch.isclose(plain, other, 0, 0, equal_nan=True)).all():
+                raise Refusal(
+                    "masked values reach residuals other than their own, as through a sum, a maximum or a comparison "
+                    "of the data; pass data.filled(0) and ~data.mask as two arrays, and apply the mask in the function"
+                )
+        self._is_masked = torch.cat(pieces)
+
     def __call__(self, x: Tensor, fits: Tensor) -> Tensor:
         """Where only a fit's derivatives are not finite, they are found again with 0 · ∞ taken as 0."""
-        augmented = self._way(x, self._problem.data_of(fits)).to(x.dtype)
+        augmented = self._unmasked(x, fits)
         is_finite = augmented.sum(2).isfinite()
         if len(again := (is_finite[:, -1] & ~is_finite.all(1)).nonzero()[:, 0]):
-            with ZeroTimesInfinity():
-                augmented[again] = self._way(x[again], self._problem.data_of(fits[again])).to(x.dtype)
+            with Scope():
+                enter_mode(ZeroTimesInfinity())
+                augmented[again] = self._unmasked(x[again], fits[again])
         return augmented
 
-    def _with_graph(self, x: Tensor, data: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    def _unmasked(self, x: Tensor, fits: Tensor) -> Tensor:
+        augmented = self._way(x, self._problem.data_of(fits)).to(x.dtype)
+        return (
+            augmented if self._is_masked is None else augmented.masked_fill_(self._is_masked[fits, None], 0)
+        )
+
+    def measured_points(self, x: Tensor, fits: Tensor) -> Tensor:
+        """For each fit, how many residuals the graph shows to be measurements that no mask has taken out."""
+        residual = self._with_graph(x, self._problem.data_of(fits))[1]
+        labels = torch.arange(1, len(x) + 1, device=x.device)[:, None].expand_as(residual)
+        if self._is_masked is not None:
+            labels = labels.masked_fill(self._is_masked[fits], 0)
+        return measured_labels(edge_of(residual), labels).bincount(minlength=len(x) + 1)[1:]
+
+    def _with_graph(self, x: Tensor, data: Sequence[Any]) -> tuple[Tensor, Tensor]:
         """The parameters as a leaf, and the residuals as (fits, residuals)."""
         leaf = x.detach().requires_grad_()
         with torch.enable_grad():
@@ -112,17 +181,17 @@ class Jacobians:
                 len(x), -1
             )
 
-    def _by_rows(self, x: Tensor, data: Sequence[Tensor]) -> Tensor:
+    def _by_rows(self, x: Tensor, data: Sequence[Any]) -> Tensor:
         leaf, residual = self._with_graph(x, data)
         return _augmented(_slopes(residual, leaf, 2), residual)
 
-    def _by_columns(self, x: Tensor, data: Sequence[Tensor]) -> Tensor:
+    def _by_columns(self, x: Tensor, data: Sequence[Any]) -> Tensor:
         """Jᵀu is linear in u, so its derivatives by u are the columns of J."""
         leaf, residual = self._with_graph(x, data)
         seed = torch.zeros_like(residual, requires_grad=True)
         return _augmented(_slopes(_pulled(residual, seed, leaf), seed, 1), residual)
 
-    def _elementwise(self, grid: Shape, x: Tensor, data: Sequence[Tensor]) -> Tensor:
+    def _elementwise(self, grid: Shape, x: Tensor, data: Sequence[Any]) -> Tensor:
         problem = self._problem
         copies = x.view(*x.shape, *[1] * len(grid)).expand(*x.shape, *grid).requires_grad_()
         with torch.enable_grad():
@@ -175,17 +244,20 @@ def _uses_of_parameters(residual: Tensor, copies: Tensor) -> list[tuple[int, Gra
     return uses
 
 
-def _one_fit(problem: Problem, row: Tensor, data: Sequence[Tensor]) -> list[Shape]:
+def _one_fit(problem: Problem, row: Tensor, data: Sequence[Any]) -> list[Shape]:
     """The shape of one fit's residuals, and those of the tensors that the function makes on the way."""
     try:
         with torch.enable_grad():
-            residual = problem.residuals(problem.shaped(row.requires_grad_()), *data)
+            residual = problem.residuals(
+                problem.shaped(row.requires_grad_()), *data, check=refuse_false_residuals
+            )
     except Refusal:
         raise
     except (RuntimeError, IndexError) as error:
         raise Refusal(
             f"the function failed on the first fit ({error}). It gets one row of start, and one of each tensor of "
-            f"data, here of the shapes {[tuple(each.shape) for each in data]}; write it with torch's operations"
+            f"data, here of the shapes {[tuple(each.shape) for each in tree_leaves(data)]}; write it with "
+            "torch's operations"
         ) from error
     if not (residual.requires_grad and Dependence([row]).is_live(edge_of(residual)[0])):
         raise Refusal(

@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map
 
+from nnopt.core.arrays import as_tensor
 from nnopt.core.box import Box, checked_sides, two_sides
 from nnopt.core.flat import real_pairs
 from nnopt.core.refusal import Refusal
@@ -29,6 +32,8 @@ class Problem:
     def __init__(self, residuals: Callable[..., Any], start: Any, data: Sequence[Any], bounds: Any) -> None:
         if not callable(residuals):
             raise TypeError(f"residuals must be a function residuals(p, *data) of one fit, got {residuals!r}")
+        if _is_record(start):
+            start = {name: start[name] for name in start.dtype.names}
         self._residuals, self.is_named = residuals, isinstance(start, Mapping)
         named = start if isinstance(start, Mapping) else {_ONLY: start}
         self._starts = {name: _tensor(value, _label("start", name)) for name, value in named.items()}
@@ -41,12 +46,10 @@ class Problem:
         if not self.size:
             raise Refusal("start has no parameters to fit")
 
-        self._data = [_tensor(value, f"data[{place}]") for place, value in enumerate(data)]
-        labels = [
-            *(_label("start", name) for name in named),
-            *(f"data[{place}]" for place in range(len(data))),
-        ]
-        for label, tensor in zip(labels, [*self._starts.values(), *self._data]):
+        given = [(_label("start", name), value) for name, value in self._starts.items()]
+        self._data = [_columns(value, f"data[{place}]") for place, value in enumerate(data)]
+        self._arrays: list[_Array] = tree_leaves(self._data)
+        for label, tensor in [*given, *((each.label, each.values) for each in self._arrays)]:
             if tensor.shape[:1] != (self.count,):
                 raise Refusal(
                     f"{label} has the shape {tuple(tensor.shape)}, but its first dimension must be that of the "
@@ -71,7 +74,7 @@ class Problem:
     @property
     def data_elements(self) -> int:
         """The numbers in the data of one fit."""
-        return sum(tensor.shape[1:].numel() for tensor in self._data)
+        return sum(array.values.shape[1:].numel() for array in self._arrays)
 
     def start_of(self, fits: Tensor) -> Tensor:
         start, box = self._rows(self._starts.values(), fits), self.box_of(fits)
@@ -80,8 +83,24 @@ class Problem:
     def box_of(self, fits: Tensor) -> Box | None:
         return None if self._sides is None else Box(*(self._rows(side, fits) for side in zip(*self._sides)))
 
-    def data_of(self, fits: Tensor) -> list[Tensor]:
-        return [tensor.index_select(0, fits.to(tensor.device)) for tensor in self._data]
+    def data_of(self, fits: Tensor, change_of_masked: float = 0) -> list[Any]:
+        """A masked value is replaced by one that is not, plus this change."""
+        return tree_map(lambda array: array.rows(fits, change_of_masked), self._data)
+
+    @property
+    def has_masks(self) -> bool:
+        return any(array.mask is not None for array in self._arrays)
+
+    def has_wholly_masked_data(self, fits: Tensor) -> Tensor:
+        """For each of these fits, whether the masks together leave nothing of the arrays of some shape."""
+        joined: dict[torch.Size, Tensor] = {}
+        for mask in [array.mask[fits.cpu()] for array in self._arrays if array.mask is not None]:
+            joined[mask.shape] = mask | joined.get(mask.shape, False)
+        return (
+            torch.stack([mask.reshape(len(fits), -1).all(1) for mask in joined.values()])
+            .any(0)
+            .to(fits.device)
+        )
 
     def _rows(self, tensors: Any, fits: Tensor) -> Tensor:
         pieces = [
@@ -100,7 +119,7 @@ class Problem:
             for (name, own), piece in pieces
         }
 
-    def residuals(self, params: Params, *data: Tensor) -> Tensor:
+    def residuals(self, params: Params, *data: Any, check: Callable[[Tensor], None] | None = None) -> Tensor:
         """The real residuals of one fit. Several tensors become one vector, and a single one keeps its shape."""
         returned = self._residuals(params, *data)
         tensors = returned if isinstance(returned, tuple | list) else [returned]
@@ -109,6 +128,9 @@ class Problem:
                 f"the function must return a tensor of residuals, or a tuple of them, and returned "
                 f"{type(returned).__name__}; write it with torch's operations, not numpy's"
             )
+        if check is not None:
+            for tensor in tensors:
+                check(tensor)
         real = [real_pairs(each) for each in tensors]
         return real[0] if len(real) == 1 else torch.cat([each.flatten() for each in real])
 
@@ -117,16 +139,42 @@ def _label(what: str, name: str) -> str:
     return what if name == _ONLY else f"{what}[{name!r}]"
 
 
+@dataclass
+class _Array:
+    """One of the data, with a first dimension for the fits."""
+
+    label: str
+    values: Tensor
+    mask: Tensor | None
+
+    def rows(self, fits: Tensor, change_of_masked: float) -> Tensor:
+        fits = fits.to(self.values.device)
+        rows = self.values.index_select(0, fits)
+        return rows if self.mask is None else torch.where(self.mask[fits], rows + change_of_masked, rows)
+
+
+def _columns(value: Any, label: str) -> _Array | dict[str, Any]:
+    """The fields of a record array, by name, or else the array."""
+    if _is_record(value):
+        return {name: _columns(value[name], f"{label}[{name!r}]") for name in value.dtype.names}
+    if not np.ma.is_masked(value):
+        return _Array(label, _tensor(value, label), None)
+    stand_in = value.flat[np.argmin(value.mask)] if value.count() else 1
+    return _Array(
+        label, _tensor(value.filled(stand_in), label), torch.tensor(value.mask.copy(), device="cpu")
+    )
+
+
+def _is_record(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.names is not None
+
+
 def _tensor(value: Any, label: str) -> Tensor:
-    if isinstance(value, np.ndarray):
-        return torch.as_tensor(
-            value if value.flags.writeable and min(value.strides, default=0) >= 0 else value.copy()
-        )
-    if not isinstance(value, Tensor):
+    if not isinstance(value, Tensor | np.ndarray):
         raise TypeError(
             f"{label} must be a tensor whose first dimension is the fits, got {type(value).__name__}"
         )
-    return value.detach()
+    return as_tensor(value, label)
 
 
 def _checked_dtype(starts: Mapping[str, Tensor], is_named: bool) -> torch.dtype:

@@ -11,7 +11,7 @@ from torch import Tensor
 from nnopt.core.devices import float64_device, in_float64
 from nnopt.core.point import Point
 from nnopt.core.records import Record
-from nnopt.quasi_newton.pairs import curvature_pair
+from nnopt.quasi_newton.pairs import CurvaturePair, curvature_pair
 
 # Memory comes in blocks of this size, so that a short run of a large model takes little of it.
 _BLOCK_ELEMENTS = 2**23
@@ -88,7 +88,14 @@ class CurvatureHistory(Record):
         pair = curvature_pair(s, y)
         if pair is None:
             return None
-        rows = self.s[0].shape[0] if self.s else self._rows_of_block(len(s), most_rows)
+        try:
+            return self._store(pair, ends, most_rows)
+        except BaseException:  # Ctrl-C, or a lack of memory, has left the rows and R⁻¹ at odds
+            self.clear()
+            raise
+
+    def _store(self, pair: CurvaturePair, ends: tuple[Tensor, Point] | None, most_rows: int) -> Addition:
+        rows = self.s[0].shape[0] if self.s else self._rows_of_block(len(pair.s), most_rows)
         slot = self.added % self.capacity
         block, row = divmod(slot, rows)
         if block == len(self.s):

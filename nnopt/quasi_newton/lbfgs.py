@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from nnopt.core.box import bounds_option
+from nnopt.core.closure.libraries import ITERATION_COUNT
 from nnopt.core.flat import FlatView
-from nnopt.core.libraries import ITERATION_COUNT
 from nnopt.core.method import Group, State
 from nnopt.core.objective import Objective
 from nnopt.core.options import Check, integer, options_of

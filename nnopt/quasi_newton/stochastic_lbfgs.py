@@ -10,18 +10,19 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from nnopt.core.flat import FlatView, norm
-from nnopt.core.host import later
-from nnopt.core.joint_method import Closure, JointMethod
-from nnopt.core.libraries import (
+from nnopt.core.closure.global_state import Scope, guarded, on_exit
+from nnopt.core.closure.libraries import (
     lightning_trainer,
     refuse_accelerate_accumulation,
     refuse_lightning_accumulation,
 )
+from nnopt.core.closure.precision import Precision
+from nnopt.core.flat import FlatView, norm
+from nnopt.core.host import later
+from nnopt.core.joint_method import Closure, JointMethod
 from nnopt.core.objective import Objective, mean_gradient
 from nnopt.core.options import Check, flag, integer, nonnegative, one_of, optional, options_of
 from nnopt.core.point import Point
-from nnopt.core.precision import Precision
 from nnopt.core.ranks import Ranks, check_process_group, has_other_ranks
 from nnopt.core.status import Status
 from nnopt.core.warning import warn_user
@@ -127,7 +128,7 @@ class StochasticLBFGS(JointMethod):
             self._note_stats(loss=loss if isinstance(loss, float) else later(loss))
         return loss
 
-    @torch.no_grad()
+    @guarded
     def snapshot(self, full_closure: Closure) -> Tensor:
         """Turn on variance reduction at the current point x̃, or renew it. Returns the full loss.
 
@@ -138,8 +139,9 @@ class StochasticLBFGS(JointMethod):
             raise TypeError("snapshot needs a closure that computes the loss over all the data")
         objective = self._objective(full_closure)
         objective.counts_statistics = False
-        with objective:
-            point = objective.evaluate(objective.start)
+        objective.prepare()
+        point = objective.evaluate(objective.start)
+        objective.accept(point)
         self.status = Status.RUNNING if point.finite else Status.NON_FINITE
         if point.finite:
             self._shared().of_all_weights()[Snapshot].renew(point, objective.eps)
@@ -155,6 +157,7 @@ class StochasticLBFGS(JointMethod):
             return True
         return bool(self._all_params) and self._shared().of_all_weights()[Snapshot].x is not None
 
+    @guarded
     def _step_from_grad(self) -> None:
         params = self._all_params
         self.stats = {"evaluations": 0}
@@ -162,7 +165,8 @@ class StochasticLBFGS(JointMethod):
             return
         self._check_groups(self.param_groups)
         # State that was made in inference mode could not be updated outside it.
-        with torch.inference_mode(False), torch.no_grad(), Precision(params[0].device).full():
+        with torch.inference_mode(False), torch.no_grad():
+            Precision(params[0].device).use_full()
             ranks = Ranks(self._process_group, params[0].device)
             gradients = (
                 _own_gradients(params)
@@ -177,7 +181,7 @@ class StochasticLBFGS(JointMethod):
                 "not finite; look for NaN or infinity in the data and the loss"
             )
 
-    @torch.no_grad()
+    @guarded
     def _step_with_objective(self, closure: Closure) -> Any:
         refuse_lightning_accumulation(closure, "StochasticLBFGS with a snapshot")
         refuse_accelerate_accumulation("StochasticLBFGS with a closure")
@@ -185,18 +189,16 @@ class StochasticLBFGS(JointMethod):
         records = self._shared().of_all_weights()
         snapshot, last_move = records[Snapshot], records[LastMove]
         self.status, self.stats = Status.NON_FINITE, {"iterations": 0, "step_length": 0.0}
-        with objective:
-            # The closure's calls come first, so that an exception in one leaves the state as it was.
-            point: Point = Point(objective.start, math.nan)
-            try:
-                point = last_move.examine(objective)
-                gradients = _closure_gradients(objective, point, snapshot) if point.finite else None
-            finally:
-                objective.settle(point.x, point)
-            if gradients is not None:
-                self._update(
-                    gradients, ClosureFeedback(snapshot.pace * last_move.factor, snapshot.x is not None)
-                )
+        objective.prepare()
+        # The closure's calls come first, so that an exception in one leaves the state as it was.
+        point: Point = Point(objective.start, math.nan)
+        with Scope():
+            on_exit(lambda: objective.settle(point.x, point))
+            point = last_move.examine(objective)
+            objective.accept(point)
+            gradients = _closure_gradients(objective, point, snapshot) if point.finite else None
+        if gradients is not None:
+            self._update(gradients, ClosureFeedback(snapshot.pace * last_move.factor, snapshot.x is not None))
         if self.stats["iterations"]:
             torch.clear_autocast_cache()  # an autocast block around the step would go on using the old weights
             end = objective.flat.read()

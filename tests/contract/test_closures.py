@@ -4,6 +4,7 @@ import copy
 import itertools
 import math
 import random
+from functools import partial
 
 import numpy as np
 import pytest
@@ -225,7 +226,7 @@ def test_steps_too_short_to_show_do_not_stop_later_ones(method):
     x = variable(3.0, 4.0, dtype=torch.float32)
     optimizer = method([x], lr=1e-9, max_iter=20, line_search_fn=None)
     optimizer.step(lambda: (x - 1).square().sum())
-    assert optimizer.status == "stalled"
+    assert optimizer.status == "search_failed" and x.tolist() == [3, 4]
     optimizer.param_groups[0].update(lr=1, line_search_fn="wolfe")
     assert nnopt.minimize(optimizer, lambda: (x - 1).square().sum()).loss < 1e-10
 
@@ -252,19 +253,16 @@ def test_a_loss_that_vanishes_is_no_failure(method):
 
 
 @over(lambda method: method.closure and not method.stochastic and not method.slow)
-@pytest.mark.parametrize(("least", "status"), [(1e-10, Status.STALLED), (1e-6, Status.SEARCH_FAILED)])
-def test_a_failed_search_is_excused_only_below_the_rounding_of_the_first_loss(method, least, status):
-    """The gradient is wrong beyond 0, so a search fails there. The loss falls from 1 to about least²."""
+def test_a_failed_search_is_not_excused_by_a_huge_first_loss(method):
+    """The gradient is wrong beyond 0, so a search fails there. The loss falls from 1 to about 1e-20."""
     x = variable(1.0)
 
     def loss():
-        value = x.detach().abs() + least
+        value = x.detach().abs() + 1e-10
         return (value + (x - x.detach())).square().sum()
 
-    first = loss().item()
     outcome = nnopt.minimize(method([x]), loss, 200)
-    assert outcome.status is status
-    assert (outcome.loss < torch.finfo(x.dtype).eps * first) == (status is Status.STALLED)
+    assert outcome.status is Status.SEARCH_FAILED and outcome.loss < 1e-18
 
 
 @over(lambda method: method.cls is not nnopt.ActiveSet)  # its constraints need the shapes at once
@@ -324,6 +322,25 @@ def test_batch_norm_statistics_advance_once_a_step(method, where):
                 steps(count, mse(model))
     assert model[1].num_batches_tracked == total
     same(model[1].running_var, expected.running_var)
+
+
+@deterministic
+@pytest.mark.parametrize("layer", [nn.BatchNorm1d, partial(nn.InstanceNorm1d, track_running_stats=True)])
+def test_only_accepted_points_reach_running_statistics(method, layer):
+    """Trials below a shift of −0.1 are NaN. With a momentum of 1, the statistics are of the last point that counts."""
+    x, shift, norm = (
+        torch.linspace(0.1, 2, 40).double().view(1, 1, -1),
+        variable(1.0),
+        layer(1, momentum=1.0).double(),
+    )
+    norm.requires_grad_(False)
+    y = F.instance_norm((x - 0.09).log())
+    optimizer, means = method([shift]), []
+    for _ in range(8):
+        means.append((x + shift).log().mean().item())
+        optimizer.step(lambda: F.mse_loss(norm((x + shift).log()), y))
+        assert norm.running_mean.item() in map(pytest.approx, (means[-1], (x + shift).log().mean().item()))
+    assert shift < 1
 
 
 @closure_methods

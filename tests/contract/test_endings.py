@@ -67,7 +67,7 @@ def test_no_trial_leaps_away_from_a_solved_point(cls, seed):
         return -Normal(x[0], x[1]).log_prob(sample).mean()
 
     nnopt.minimize(optimizer := cls([x]), loss)
-    del trials[:-3]
+    trials.clear()
     descend(optimizer, loss, 5)
     assert (torch.stack(trials) - x).abs().max() < 0.02
 

@@ -1,5 +1,7 @@
 """Dense methods are refused past their budget, and matrix-free ones stay linear in the number of parameters."""
 
+import gc
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -53,6 +55,23 @@ def test_a_matrix_free_method_trains_100_000_parameters(cls, options):
     with LargestTensor() as largest:
         first = optimizer.step(lambda: F.cross_entropy(model(x), y))
     assert optimizer.stats["loss"] < first / 10 and 100_000 < largest.elements < 300_000
+
+
+@pytest.mark.parametrize("cls", [nnopt.LBFGS, nnopt.ConjugateGradient, nnopt.SteepestDescent])
+def test_line_searches_leave_no_vectors_for_the_collector_of_cycles(cls):
+    x, scales = torch.ones(1009, requires_grad=True), torch.logspace(0, 4, 1009)
+
+    def vectors():
+        return sum(type(each) is torch.Tensor and each.shape == x.shape for each in gc.get_objects())
+
+    gc.collect()
+    gc.disable()
+    try:
+        before = vectors()
+        cls([x], max_iter=12).step(lambda: (scales * x.sinh()).square().sum())
+        assert vectors() < before + 10
+    finally:
+        gc.enable()
 
 
 @pytest.mark.skipif("config.device.type != 'cpu'", reason="a GPU's own allocator recycles")

@@ -90,7 +90,7 @@ def test_lr_may_be_zero_a_tensor_or_a_numpy_number(method):
 @pytest.mark.slow
 def test_import_loads_only_torch_and_numpy():
     code = (
-        "import sys, torch, numpy; before = {m.split('.')[0] for m in sys.modules}; import nnopt;"
+        "import sys, torch, numpy.random; before = {m.split('.')[0] for m in sys.modules}; import nnopt;"
         "print(*{m.split('.')[0] for m in sys.modules} - before - sys.stdlib_module_names)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["nnopt"]

@@ -10,7 +10,9 @@ from tests.methods import closure_of, descend, every_method, first_order, fit, f
 
 def tilted(*params):
     """A least-squares loss that treats each element differently, so that a mix-up of layouts shows."""
-    x = torch.cat([(torch.view_as_real(p) if p.is_complex() else p).reshape(-1) for p in params])
+    x = torch.cat(
+        [(torch.view_as_real(p.resolve_conj()) if p.is_complex() else p).reshape(-1) for p in params]
+    )
     index = torch.arange(len(x), dtype=x.dtype)
     return ((x + 0.3 * x.sin() + 0.1 * x.roll(1) - index.cos()) * (1 + index / len(x))).square().mean()
 
@@ -49,6 +51,26 @@ def test_complex_parameters_match_real_pairs(method):
     for param in (z, pairs):
         descend(method([param]), lambda param=param: tilted(param), 4)
     same(torch.view_as_real(z), pairs)
+
+
+@every_method
+@pytest.mark.parametrize("view", [lambda z: z.mH, lambda z: z.conj().imag[:1, 0]], ids=["adjoint", "negated"])
+def test_a_lazy_conjugate_trains_like_its_values(method, view):
+    lazy = view(torch.randn(3, 2, dtype=torch.complex128))
+    plain = lazy.resolve_conj().resolve_neg().contiguous()
+    assert lazy.is_conj() or lazy.is_neg()
+    for param in (lazy.requires_grad_(), plain.requires_grad_()):
+        descend(method([param]), lambda param=param: tilted(param), 4)
+    same(lazy, plain)
+
+
+@every_method
+@pytest.mark.skipif(not hasattr(torch.Tensor, "grad_dtype"), reason="this torch has no grad_dtype")
+def test_gradients_may_have_another_dtype(method):
+    model, reference = network(), network()
+    for param in model.parameters():
+        param.grad_dtype = torch.float32
+    same(fit(model, method(model.parameters()), 3), fit(reference, method(reference.parameters()), 3), 1e-3)
 
 
 @every_method

@@ -303,5 +303,12 @@ def test_the_cell_of_the_table_is_true(name, method, tmp_path):
         assert torch.equal(flat(model.parameters()), flat(network().parameters()))
 
 
+def test_the_usual_loop_of_a_grad_scaler_is_refused_by_name():
+    model, scaler = network(torch.float32), torch.amp.GradScaler("cpu")
+    scaler.scale(mse(model)()).backward()
+    with pytest.raises(ValueError, match="GradScaler"):
+        scaler.step(nnopt.LBFGS(model.parameters()))
+
+
 def test_every_row_of_the_table_has_a_test():
     assert {*ROWS} == {*TOOLS, *jobs.TOOLS}

@@ -181,7 +181,8 @@ def test_a_strategy_gets_the_models_gradient_and_curvature_from_every_solver(sol
             return iter(())
 
     monkeypatch.setattr(chooser, "STRATEGIES", (Onlooker,))
+    expected = matrix.T @ matrix @ x.detach()
     nnopt.LevenbergMarquardt([x], solver=solver).step(lambda: matrix @ x)
     ((gradient, curvature),) = seen
-    same(gradient, matrix.T @ matrix @ x.detach())
+    same(gradient, expected)
     assert curvature == pytest.approx((matrix @ direction).square().sum().item())

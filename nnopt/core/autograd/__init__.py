@@ -1,1 +1,1 @@
-"""What nnopt does with autograd beyond one backward pass: catching it, reading graphs, and batching passes."""
+"""What nnopt does with autograd beyond one backward pass: reading graphs, and batching passes."""

@@ -1,5 +1,6 @@
 """Many backward passes through one graph, for the methods that build Jacobians and Hessians."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -8,9 +9,9 @@ from functools import partial
 import torch
 from torch import Tensor
 from torch.autograd.graph import Node
-from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from nnopt.core.autograd.graph import REENTRANT_CHECKPOINT, is_batched, is_custom, kind, node_outputs
+from nnopt.core.closure.global_state import Scope, Setting
 from nnopt.core.refusal import Refusal
 
 # For fewer backward passes than this, a loop beats vmap.
@@ -24,18 +25,13 @@ WRONG_UNDER_VMAP = {"Cdist"}
 """With a batch of gradients for one input, its backward pass returns that of the first for all."""
 
 
-@contextmanager
-def open_graphs() -> Iterator[None]:
-    """Turn off what hides a graph, or cannot be differentiated twice: compiling, fused attention, and cuDNN's RNNs."""
-    turns_off_cudnn = torch.backends.cudnn.enabled and not torch.backends.flags_frozen()
-    if turns_off_cudnn:
-        torch.backends.cudnn.enabled = False
-    try:
-        with torch.compiler.set_stance("force_eager"), sdpa_kernel(SDPBackend.MATH):
-            yield
-    finally:
-        if turns_off_cudnn:
-            torch.backends.cudnn.enabled = True
+def _hide_fallbacks(hides: bool) -> None:
+    (partial(warnings.filters.insert, 0) if hides else warnings.filters.remove)(_FALLBACK_FILTER)  # type: ignore[attr-defined]
+
+
+_FALLBACK_FILTER = ("ignore", re.compile("There is a performance drop"), UserWarning, None, 0)
+_hides_fallbacks = Setting(lambda: _FALLBACK_FILTER in warnings.filters, _hide_fallbacks)
+"""Whether vmap keeps quiet about operations that it runs in a loop. ``catch_warnings`` is not safe among threads."""
 
 
 def refuse_reentrant(nodes: Iterable[Node]) -> None:
@@ -74,8 +70,8 @@ def batched(function: Callable[[Tensor], list[Tensor]], seeds: Tensor) -> list[T
     """Return the stacked results for each row of ``seeds``. Operations that vmap cannot take run in a loop."""
     if len(seeds) >= _LEAST_VMAP_PASSES:
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "There is a performance drop")
+            with Scope():
+                _hides_fallbacks.hold(True)
                 return torch.vmap(function)(seeds)
         except RuntimeError:
             pass  # a real error comes again below

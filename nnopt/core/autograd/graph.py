@@ -132,6 +132,11 @@ def is_batched(tensor: Tensor) -> bool:
     return torch._C._functorch.is_batchedtensor(tensor)
 
 
+def unwrapped(batched: Tensor) -> Tensor:
+    """The whole batch of a tensor that vmap is running over."""
+    return torch._C._functorch.get_unwrapped(batched)
+
+
 def version_of(tensor: Tensor) -> int:
     return tensor._version
 

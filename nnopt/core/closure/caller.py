@@ -9,15 +9,16 @@ from typing import Any, SupportsFloat
 import torch
 from torch import Tensor
 
-from nnopt.core.autograd.backward import BackwardCall, intercepting_backward
 from nnopt.core.autograd.graph import hooks_registered, plain_tensors, reaches
-from nnopt.core.autograd.layer_norm import LayerNormPatch
+from nnopt.core.closure.backward import BackwardCall, intercept_backward
+from nnopt.core.closure.global_state import Scope, on_exit
 from nnopt.core.closure.held_gradients import HeldGradients, refuse_filled_gradients
 from nnopt.core.closure.inspection import ClosureCache, Inspection
+from nnopt.core.closure.layer_norm import LayerNormPatch
 from nnopt.core.closure.passes import Passes
+from nnopt.core.closure.precision import Precision
 from nnopt.core.flat import FlatView
 from nnopt.core.host import Lazy, later
-from nnopt.core.precision import Precision
 from nnopt.core.refusal import Refusal
 
 Consume = Callable[[Any], None]
@@ -41,7 +42,7 @@ class Caller:
     def __init__(
         self, closure: Callable[[], Any], flat: FlatView, cache: ClosureCache, all_params: Sequence[Tensor]
     ) -> None:
-        self._closure, self._params, self._closure_cache = closure, flat.params, cache
+        self._closure, self._params, self.cache = closure, flat.params, cache
         self.eps, self.precision = flat.eps, Precision(flat.device)
         self.first_return: Any = None
         self.has_new_hooks = False
@@ -51,13 +52,18 @@ class Caller:
         self._hooks_before = 0
         self._held_gradients = HeldGradients(flat.params, cache)
         cache.look_up(closure)
-        self._inspection = Inspection(flat.params, all_params) if cache.is_new else None
+        self._inspection = (
+            Inspection(flat.params, all_params, cache.warns_of_strays) if cache.is_new else None
+        )
 
     def loss(self, consume: Consume | None) -> SupportsFloat:
         """Call the closure. On a GPU, its loss has not been read yet."""
         self._calls += 1
         passes = Passes(self._params, self._number)
-        returned = self._run(passes, consume)
+        with Scope():
+            on_exit(self._held_gradients.remove)
+            on_exit(self.layer_norms.forget_graph)
+            returned = self._run(passes, consume)
         if self._calls == 1:
             self.first_return = returned.detach() if isinstance(returned, Tensor) else returned
         self._expects_chunks = passes.count != 1 or bool(passes.others)
@@ -65,7 +71,7 @@ class Caller:
         loss = self._loss_of(passes, returned, consume)
         if self._inspection is not None and not (self._calls == 1 and self._inspection.has_old_nodes):
             self._inspection = None
-            self._closure_cache.pass_inspection()
+            self.cache.pass_inspection()
         return loss
 
     def _loss_of(self, passes: Passes, returned: Any, consume: Consume | None) -> SupportsFloat:
@@ -91,10 +97,9 @@ class Caller:
     def _run(self, passes: Passes, consume: Consume | None) -> Any:
         self._hooks_before = hooks_registered()
         try:
-            with (
-                self.precision.users(),
-                intercepting_backward(partial(self._on_backward, passes, consume)),
-            ):
+            with Scope():
+                self.precision.use_users()
+                intercept_backward(partial(self._on_backward, passes, consume))
                 returned = self._closure()
             self.has_new_hooks |= hooks_registered() != self._hooks_before
             if consume is not None:
@@ -105,9 +110,6 @@ class Caller:
             if consume is not None and passes.count and "None" in str(error) and hasattr(error, "add_note"):
                 error.add_note(_HELD_BACK)
             raise
-        finally:
-            self._held_gradients.remove()
-            self.layer_norms.forget_graph()
 
     def _on_backward(self, passes: Passes, consume: Consume | None, call: BackwardCall) -> None:
         self.layer_norms.forget_graph()
@@ -119,7 +121,8 @@ class Caller:
 
         def hold(loss: Tensor) -> None:
             self.has_new_hooks |= hooks_registered() != self._hooks_before
-            with self.precision.full(), plain_tensors():
+            with Scope(), plain_tensors():
+                self.precision.use_full()
                 self._held_gradients.check()
                 consume(loss)
                 self._held_gradients.add(loss)
@@ -156,7 +159,8 @@ class Caller:
 
     def _differentiate(self, loss: Tensor, consume: Consume | None) -> None:
         if consume is None:
-            with self.precision.users():
+            with Scope():
+                self.precision.use_users()
                 loss.backward()
         else:
             with plain_tensors():

@@ -7,8 +7,8 @@ Any other edit would have to change the Jacobian too, and is refused.
 
 import math
 import sys
+import threading
 from collections.abc import Callable, Sequence
-from contextvars import ContextVar
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -17,20 +17,27 @@ from torch import Tensor
 
 from nnopt.core.autograd.graph import accumulation_hooks, plain_tensors
 from nnopt.core.closure.inspection import ClosureCache
+from nnopt.core.flat import gradient_dtype, real_pairs
 from nnopt.core.refusal import Refusal
 
 # A clipped gradient may differ from the exact result of clipping by this many eps.
 _CLIPPING_ROUNDING = 16
 # Clipping factors within this share of each other count as equal. It is above the rounding of bfloat16.
 _SAME_FACTOR = 0.02
-_active: ContextVar["HeldGradients | None"] = ContextVar("held_gradients", default=None)
+
+
+class _Thread(threading.local):
+    active: "HeldGradients | None" = None
+
+
+_thread = _Thread()
 
 
 class _LazyGradient(Tensor):
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         with plain_tensors():
-            if (held := _active.get()) is not None:
+            if (held := _thread.active) is not None:
                 held.note_use(func)
             return func(*args, **kwargs or {})
 
@@ -75,9 +82,14 @@ class HeldGradients:
         if any(param.grad is not None for param in params):
             refuse_filled_gradients()
         if cache.placeholders is None or cache.placeholders[0] is not params:
-            blanks = [param.new_full((), math.nan).expand(param.shape) for param in params]
+            blanks = [
+                param.new_full((), math.nan, dtype=gradient_dtype(param)).expand(param.shape)
+                for param in params
+            ]
             cache.placeholders = params, [blank.detach().as_subclass(_LazyGradient) for blank in blanks]
-        self._placeholders, self._token = cache.placeholders[1], _active.set(self)
+        self._outer = _thread.active
+        self._placeholders = cache.placeholders[1]
+        _thread.active = self
         for param, placeholder in zip(params, self._placeholders):
             param.grad = placeholder
         del placeholder
@@ -96,7 +108,7 @@ class HeldGradients:
         values = self._true_values or [torch.zeros_like(param) for param in self._params]
         self._true_values = [old if new is None else old + new for old, new in zip(values, grads)]
         for param, placeholder, value in zip(self._params, self._placeholders, self._true_values):
-            placeholder.data = value.clone()
+            placeholder.data = value.to(placeholder.dtype, copy=True)
             param.grad = placeholder
 
     def check(self) -> None:
@@ -135,7 +147,7 @@ class HeldGradients:
     def remove(self) -> None:
         if not self._placeholders:
             return
-        _active.reset(self._token)
+        _thread.active = self._outer
         for param in self._params:
             param.grad = None
         if self._true_values is not None:  # the closure may have kept them
@@ -158,7 +170,7 @@ def _clipping_factor(true: Tensor, edited: Tensor | None) -> float | None:
     if torch.equal(true, edited) or not true.isfinite().all():
         return 1.0
     if true.is_complex():
-        true, edited = torch.view_as_real(true), torch.view_as_real(edited)
+        true, edited = real_pairs(true), real_pairs(edited)
     limits, peak = torch.finfo(true.dtype), edited.abs().max()
     rounding = _CLIPPING_ROUNDING * limits.eps
     for factor in (1.0, (edited / true).nan_to_num_(0).max().item()):

@@ -1,46 +1,40 @@
 """Gradient hooks on parameters, under a method that sends rows of a matrix through them in place of a gradient."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from nnopt.core.autograd.graph import gradient_hooks, has_hooks
+from nnopt.core.closure.global_state import on_exit
 from nnopt.core.refusal import Refusal
 
 # The probe is the dtype's least number to this power. No clipping touches it, and its square is not 0.
 _TINY_POWER = 0.25
 
 
-def without_clipping(params: Sequence[Tensor]) -> AbstractContextManager[None]:
-    """Return a context that suspends the clipping of gradient hooks.
+def suspend_clipping(params: Sequence[Tensor]) -> None:
+    """Suspend the clipping of gradient hooks for the rest of the scope. They may look and mask, and no more."""
+    for param in filter(has_hooks, params):
+        hooks = gradient_hooks(param)
+        own = dict(hooks)
+        on_exit(partial(_put_back, hooks, own))
+        for key, hook in own.items():
+            if (mask := _mask_of(hook, param)) is None:
+                continue
+            if mask.all():
+                del hooks[key]
+            else:
+                hooks[key] = mask.mul
 
-    Hooks may look and mask, and anything else is refused.
-    """
-    hooked = [*filter(has_hooks, params)]
-    return _without_clipping(hooked) if hooked else nullcontext()
 
-
-@contextmanager
-def _without_clipping(params: Sequence[Tensor]) -> Iterator[None]:
-    saved = [(gradient_hooks(param), dict(gradient_hooks(param))) for param in params]
-    try:
-        for param, (hooks, own) in zip(params, saved):
-            for key, hook in own.items():
-                if (mask := _mask_of(hook, param)) is None:
-                    continue
-                if mask.all():
-                    del hooks[key]
-                else:
-                    hooks[key] = mask.mul
-        yield
-    finally:
-        for hooks, own in saved:
-            later = {key: hook for key, hook in hooks.items() if key not in own}
-            hooks.clear()
-            hooks.update(own | later)
+def _put_back(hooks: dict[int, Any], own: dict[int, Any]) -> None:
+    """The hooks return in their order, before any that were added since."""
+    own.update({key: hook for key, hook in hooks.items() if key not in own})
+    hooks.clear()
+    hooks.update(own)
 
 
 def _mask_of(hook: Callable[[Tensor], Any], param: Tensor) -> Tensor | None:

@@ -17,17 +17,21 @@ class ClosureCache:
     """What earlier steps have shown of the closures. It only saves work, so it is no part of the saved state.
 
     Attributes:
+        warns_of_strays: whether a scalar that is in no parameter group gets a warning.
         is_new: whether this closure's code has yet to be inspected.
         reads_gradients: whether it has been seen to use ``.grad`` while its backward pass was held back.
         placeholders: the parameters, and the blank tensors that `held_gradients` has made for them.
+        drawers: for each library of random numbers, who was seen to draw while the closure ran. See `replay`.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, warns_of_strays: bool = True) -> None:
+        self.warns_of_strays = warns_of_strays
         self._inspected: list[Any] = []
         self._code: Any = None
         self.is_new = True
         self.reads_gradients = False
         self.placeholders: tuple[Sequence[Tensor], list[Tensor]] | None = None
+        self.drawers: dict[str, str] = {}
 
     def look_up(self, closure: Callable[[], Any]) -> None:
         """Recognise the closure by its code, since a training loop makes a new function in each step."""
@@ -43,7 +47,10 @@ class ClosureCache:
 class Inspection:
     """Checks the graphs of a step's first two calls for parts made outside the closure, and for unoptimised scalars."""
 
-    def __init__(self, params: Sequence[Tensor], held_by_optimizer: Iterable[Tensor]) -> None:
+    def __init__(
+        self, params: Sequence[Tensor], held_by_optimizer: Iterable[Tensor], warns_of_strays: bool
+    ) -> None:
+        self._warns_of_strays = warns_of_strays
         self._params, self._held = set(map(id, params)), set(map(id, held_by_optimizer))
         self._first_number = next_node_number()
         self._old_nodes: set[Any] = set()
@@ -55,7 +62,8 @@ class Inspection:
     def check_first_call(self, tensor: Tensor) -> None:
         nodes = consumers_below(tensor.grad_fn) if tensor.grad_fn else {}
         leaves = [node for node in nodes if kind(node) == "AccumulateGrad"]
-        self._warn_of_stray_scalars([leaf.variable for leaf in leaves])
+        if self._warns_of_strays:
+            self._warn_of_stray_scalars([leaf.variable for leaf in leaves])
         # Each thread numbers its own nodes, and a view gets a new one when the weights move. So age is no proof.
         for leaf in leaves:
             if id(leaf.variable) in self._params:

@@ -5,8 +5,8 @@ from typing import SupportsFloat
 
 from torch import Tensor
 
-from nnopt.core.autograd.backward import BackwardCall
 from nnopt.core.autograd.graph import leaves_below, reaches, version_of
+from nnopt.core.closure.backward import BackwardCall
 from nnopt.core.host import any_later
 from nnopt.core.refusal import Refusal
 

@@ -143,6 +143,10 @@ class Block:
         """[J | residual] as dense matrices, a few samples at a time."""
         return map(self._augmented, self._tiles())
 
+    def tiles_of(self, labels: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """The matrices of `augmented`, each with its own of these labels, of which there is one for each row."""
+        return ((labels.view(self._grid)[:, tile].flatten(), self._augmented(tile)) for tile in self._tiles())
+
     def _augmented(self, tile: slice) -> Tensor:
         shape = self._grid[0], tile.stop - tile.start
         # Outer products are written fastest along the samples, and finished rows are copied fastest as they lie.

@@ -1,7 +1,6 @@
 """A closure that may return residuals in place of a loss."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, SupportsFloat
 
 import torch
@@ -9,22 +8,15 @@ from torch import Tensor
 
 from nnopt.core.autograd.graph import plain_tensors
 from nnopt.core.closure.caller import Caller, Consume
+from nnopt.core.closure.global_state import enter_mode, on_exit
+from nnopt.core.closure.kernels import unfuse_recurrent_layers
 from nnopt.core.flat import real_pairs
 from nnopt.core.objective import Objective
 from nnopt.core.point import Point
 from nnopt.core.refusal import Refusal
 from nnopt.least_squares.loss.branches import KeepingBranches
-from nnopt.least_squares.loss.reading import refuse_losses_as_residuals
+from nnopt.least_squares.loss.misuse import refuse_false_residuals
 from nnopt.least_squares.loss.terms import Loss
-
-
-@contextmanager
-def _unfused() -> Iterator[None]:
-    was_enabled, torch.backends.mkldnn.enabled = torch.backends.mkldnn.enabled, False  # type: ignore[assignment]
-    try:
-        yield
-    finally:
-        torch.backends.mkldnn.enabled = was_enabled
 
 
 def _are_residuals(returned: Any) -> bool:
@@ -55,7 +47,7 @@ class ResidualCaller(Caller):
             for tensor in tensors:
                 self._inspect(tensor)
                 if self._calls == 1:
-                    refuse_losses_as_residuals(tensor)
+                    refuse_false_residuals(tensor)
             residuals = [real_pairs(t) for t in tensors]
             loss = half_sum_of_squares(residuals if consume is None else [r.detach() for r in residuals])
             number = self._number(loss)
@@ -82,9 +74,9 @@ class ResidualObjective(Objective):
     """Whether a weight decay is chosen from the data, which changes what is minimised in every iteration."""
     _kept: KeptLoss | None = None
 
-    def __exit__(self, *exception: Any) -> None:
-        self._kept = None  # a cycle of references would keep the graph alive
-        super().__exit__(*exception)
+    def prepare(self) -> None:
+        on_exit(self.release)  # a cycle of references would keep the graph alive
+        super().prepare()
 
     def _call(self, x: Tensor, consume: Consume | None) -> tuple[Tensor, SupportsFloat]:
         self._kept = None  # moving the parameters invalidates its graph
@@ -123,11 +115,11 @@ class ResidualObjective(Objective):
         self._kept = None
 
     def _local_loss(self, consume: Callable[[Tensor], None] | None) -> SupportsFloat:
-        with (
-            _unfused() if self.unfuses else nullcontext(),
-            KeepingBranches() if self.keeps_branches else nullcontext(),
-        ):
-            return super()._local_loss(consume)
+        if self.unfuses:
+            unfuse_recurrent_layers()
+        if self.keeps_branches:
+            enter_mode(KeepingBranches())
+        return super()._local_loss(consume)
 
     def _negated(self, loss: Loss) -> Tensor:
         if not isinstance(loss, Tensor):

@@ -2,19 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from nnopt.core.autograd import graph
-from nnopt.core.autograd.graph import children, edge_of, kind, plain_tensors, saved, traverse
+from nnopt.core.autograd.graph import edge_of, kind, plain_tensors, saved
 from nnopt.core.host import speculate
-from nnopt.core.refusal import Refusal
 from nnopt.least_squares.loss import squares
 from nnopt.least_squares.loss.branches import lacks_value
 from nnopt.least_squares.loss.chains import with_chains_joined
-from nnopt.least_squares.loss.operations import is_linear
 from nnopt.least_squares.loss.reader import LinearLoss, refuse
 from nnopt.least_squares.loss.terms import (
     ROOTS,
@@ -38,15 +35,15 @@ def reading_mode(device: torch.device) -> Iterator[None]:
         yield
 
 
-def terms_of(loss: Loss, dependence: Dependence) -> list[Term]:
-    """Split a loss, or residuals, into terms. Use it in `reading_mode`."""
-    return speculate(lambda: _terms_of(loss, dependence))
+def terms_of(loss: Loss, dependence: Dependence, peels: bool = True) -> list[Term]:
+    """Split a loss, or residuals, into terms, which are `peeled` unless told not to be. Use it in `reading_mode`."""
+    return speculate(lambda: _terms_of(loss, dependence, peels))
 
 
-def _terms_of(loss: Loss, dependence: Dependence) -> list[Term]:
+def _terms_of(loss: Loss, dependence: Dependence, peels: bool) -> list[Term]:
     if not isinstance(loss, Tensor):
         residuals = [Term(edge_of(r), torch.ones_like(r), r.detach(), is_square=True, tensor=r) for r in loss]
-        return _simplest(residuals, dependence, loss[0])
+        return _simplest(residuals, dependence, loss[0], peels)
     if not graph.READABLE:
         refuse(f"the graphs of torch {torch.__version__} cannot be read")
     root, weight = edge_of(loss), torch.ones_like(loss)
@@ -55,14 +52,16 @@ def _terms_of(loss: Loss, dependence: Dependence) -> list[Term]:
         refuse("the values of its operation Where are not known", LinearLoss)
     if walk.pinballs or not walk.has_curvature:
         walk = Walk(root, weight, dependence, loss, curves_kinks=True)
-    return _simplest(walk.terms(), dependence, loss)
+    return _simplest(walk.terms(), dependence, loss, peels)
 
 
-def _simplest(terms: Sequence[Term], dependence: Dependence, loss: Tensor) -> list[Term]:
+def _simplest(terms: Sequence[Term], dependence: Dependence, loss: Tensor, peels: bool) -> list[Term]:
+    if peels:
+        terms = [piece for whole in with_chains_joined(terms) for piece in peeled(whole, dependence)]
     simplest = []
-    for term in (piece for whole in with_chains_joined(terms) for piece in peeled(whole, dependence)):
+    for term in terms:
         inner = _under_square(term, dependence, loss) if term.is_square and graph.READABLE else None
-        simplest += [term] if inner is None else _simplest(inner, dependence, loss)
+        simplest += [term] if inner is None else _simplest(inner, dependence, loss, peels)
     return simplest
 
 
@@ -83,27 +82,3 @@ def _under_square(term: Term, dependence: Dependence, loss: Tensor) -> list[Term
         return [squares.sum_of_squares(saved(node, "self"), weight, node)]
     base, order, _, weight = squares.norm_argument(term.edge, weight)
     return [squares.sum_of_squares(base, weight, node)] if order == 2 else None
-
-
-def refuse_losses_as_residuals(residual: Tensor) -> None:
-    """Raise if the tensor is the output of a loss function, or a linear image of one."""
-    if residual.grad_fn is None:
-        return
-    for node in traverse([residual.grad_fn], _inputs_if_linear):
-        name = kind(node)
-        is_l1 = node is residual.grad_fn and name == "Abs" and kind(children(node)[0]) == "Sub"
-        if (is_l1 and not saved(node, "self", residual).is_complex()) or (
-            name.endswith("Loss") or "CrossEntropy" in name or name == "LogSoftmax"
-        ):
-            raise Refusal(
-                f"the closure returned the output of a loss function ({node.name()}), as with "
-                'reduction="none", and squaring that would be wrong; return its mean or sum, or return the '
-                "residuals themselves, as in model(x) - y"
-            )
-
-
-def _inputs_if_linear(node: Any) -> list[Any]:
-    inputs = [(position, edge) for position, edge in enumerate(node.next_functions) if edge[0] is not None]
-    if kind(node) == "CopySlices":  # it may hide any operation that was done in place
-        return []
-    return children(node) if is_linear(node, inputs) else []

@@ -9,8 +9,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from nnopt.core.closure.libraries import warn_of_adjoint
 from nnopt.core.flat import FlatView
-from nnopt.core.libraries import warn_of_adjoint
 from nnopt.least_squares.jacobian.costs import Costs
 from nnopt.least_squares.jacobian.interface import Jacobian, TermGraph
 from nnopt.least_squares.loss.objective import ResidualObjective

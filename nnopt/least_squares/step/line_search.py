@@ -1,17 +1,20 @@
 """Gauss-Newton's way to find a step: solve (JᵀJ + damping·I)s = −g once, and search along s."""
 
 import math
+from dataclasses import replace
 
 import torch
 
 from nnopt.core.box import Box
+from nnopt.core.flat import is_small_fit
 from nnopt.core.point import Point
 from nnopt.core.records import Records
 from nnopt.core.status import Status
 from nnopt.least_squares.model.model import Linearization
-from nnopt.least_squares.solvers.interface import Shift, Solution
+from nnopt.least_squares.solvers.interface import Penalty, Shift, Solution
 from nnopt.least_squares.step.bounded import BoundedStep, step_in_box
 from nnopt.least_squares.step.interface import SearchingStrategy
+from nnopt.least_squares.step.scaling import Scaling
 from nnopt.line_search.ray import Ray, Retreat
 from nnopt.line_search.registry import search_of
 
@@ -30,6 +33,7 @@ class LineSearchStrategy(SearchingStrategy):
         records[Retreat].reset()
 
     def _search(self) -> tuple[Solution, Point] | Status:
+        self._damp_outrun_columns()
         objective, point = self._objective, self._point
         if point.box is None and (solution := self._unbounded_step()) is not None:
             ray = Ray(objective, point, solution.step.to(point.x.dtype))
@@ -39,6 +43,19 @@ class LineSearchStrategy(SearchingStrategy):
             return Status.SEARCH_FAILED
         outcome = self._along(ray)
         return outcome if isinstance(outcome, Status) else (solution, outcome)
+
+    def _damp_outrun_columns(self) -> None:
+        """Parameters that the last step threw far, so that it was taken back, get a damping in this one."""
+        scaling, point = self._records[Scaling], self._point
+        if scaling.outrun_squares is not None:
+            squares = scaling.outrun_squares.to(self._solver.gradient)
+            self._solver = self._solver.with_added_penalty(Penalty(squares, torch.zeros_like(squares)))
+            self._point = replace(point, known_curvature=replace(point.curvature, solver=self._solver))
+        if (
+            is_small_fit(self._objective.flat.shapes)
+            and (diagonal := self._solver.cheap_diagonal) is not None
+        ):
+            scaling.column_squares = diagonal.clone()
 
     def _along(self, ray: Ray) -> Point | Status:
         if (rule := search_of(self._options["line_search_fn"])) is None:

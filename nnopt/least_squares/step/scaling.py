@@ -1,22 +1,22 @@
 """The diagonal matrix D in Levenberg-Marquardt's term λD, which says how long a step is."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from nnopt.core.flat import FlatView
+from nnopt.core.flat import FlatView, is_small_fit
+from nnopt.core.point import Point
 from nnopt.core.records import Record
 from nnopt.least_squares.model.model import ModelPoint
 from nnopt.least_squares.solvers.interface import Shift
 
-_LARGEST_CURVE_FIT = 500  # a larger model is taken for a network, unless its Jacobian shows mixed units
 _LOOKS = 4  # the units are judged in this many iterations, since a start at or near zero misleads at first
 MIXED_UNITS = 1e4  # a larger `spread_of_units` rules out a network
 _BOUNDING_SHARE = 50  # with Dᵢ = loss/(50·xᵢ²), λ = 1 moves xᵢ by at most five times its value
 _MOST_RAISE = 1000  # Dᵢ is raised by at most this factor, so that a parameter near zero can still leave it
+_FAR = 10  # by this factor a column must grow, and a step exceed the residuals, for the step to be taken back
 
 
 @dataclass
@@ -25,6 +25,8 @@ class Scaling(Record):
 
     column_squares: Tensor | None = None
     """The last D, before it was raised."""
+    outrun_squares: Tensor | None = None
+    """After a step that was taken back, the diagonal of JᵀJ where it led, for the parameters that it threw."""
     is_switched: bool = False
     """Whether ``"auto"`` found no step with the D that it chose first, and has gone over to the other."""
     has_mixed_units: bool = False
@@ -62,15 +64,25 @@ class Scaling(Record):
         Moré's rule, that it never falls, crawls once a column has been huge.
         """
         squares = point.curvature.solver.diagonal
+        if self.outrun_squares is not None:
+            squares = squares + self.outrun_squares.to(squares)
         if self.column_squares is not None:
             squares = torch.maximum(squares, self.column_squares.to(squares) / 2)
         self.column_squares = squares.clone()
         return by_columns(squares, point.x.to(squares), abs(point.loss))
 
-
-def is_small_fit(shapes: Sequence[torch.Size]) -> bool:
-    """Whether parameters of these shapes are too few for a network. Columns are then right whatever the units."""
-    return sum(len(shape) > 1 for shape in shapes) < 2 and sum(map(math.prod, shapes)) <= _LARGEST_CURVE_FIT
+    def has_outrun(self, start: Point, reached: Point, column_squares: Callable[[Tensor], Tensor]) -> bool:
+        """Whether a step `outruns_its_column`, and must be taken again. To find out, a long step costs a Jacobian."""
+        step, earlier, self.outrun_squares = reached.x - start.x, self.outrun_squares, None
+        if self.column_squares is None or not (step.abs() > _FAR * start.x.abs()).any():
+            return False
+        after = column_squares(reached.x).to(self.column_squares).nan_to_num_(0, 0)
+        # A repeated step is measured against what the last has shown, so the repeats come to an end.
+        earlier = torch.zeros_like(after) if earlier is None else earlier.to(after)
+        outruns = outruns_its_column(step, self.column_squares.maximum(earlier), after, abs(start.loss))
+        if outruns.any():
+            self.outrun_squares = torch.where(outruns, after, earlier)
+        return self.outrun_squares is not None
 
 
 def by_columns(squares: Tensor, x: Tensor, loss: float | Tensor) -> Tensor:
@@ -81,6 +93,16 @@ def by_columns(squares: Tensor, x: Tensor, loss: float | Tensor) -> Tensor:
     """
     bounding = (loss / _BOUNDING_SHARE / x.square()).nan_to_num_(0, 0)
     return torch.where(squares > 0, bounding.clamp_(squares, _MOST_RAISE * squares), squares.amax(-1, True))
+
+
+def outruns_its_column(step: Tensor, squares: Tensor, squares_after: Tensor, loss: float | Tensor) -> Tensor:
+    """Which parameters a step has thrown far, only because their columns of J were next to nothing before it.
+
+    The column of a round peak's angle is rounding. Nothing at that point shows it, since it may as well be a small
+    unit. But after the step the column is far longer, and by that length the step should have changed the residuals
+    by many times their size. It also takes a batch.
+    """
+    return (squares_after > _FAR**2 * squares) & (squares_after * step.square() > _FAR**2 * 2 * loss)
 
 
 def spread_of_units(squares: Tensor, x: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from nnopt.core.libraries import refuse_sharded
+from nnopt.core.flat import real_pairs, refuse_sharded
 from nnopt.core.method import Group, State
 from nnopt.quasi_newton.stochastic.dense import Diagonal, Kronecker
 from nnopt.quasi_newton.stochastic.preconditioner import Gradient, Preconditioner, matrix_rate
@@ -45,7 +45,9 @@ def open_block(
     """
     weights = param
     if param.is_complex():
-        weights, gradient = torch.view_as_real(param), torch.view_as_real(gradient.to_dense().resolve_conj())
+        if param.is_conj():  # its memory holds the conjugates, which take the conjugate step
+            weights, gradient = param.conj(), gradient.conj()
+        weights, gradient = torch.view_as_real(weights), real_pairs(gradient.to_dense())
     if gradient.element_size() < 4:
         gradient = gradient.float()
 

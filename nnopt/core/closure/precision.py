@@ -1,12 +1,12 @@
 """Autocast and a lower precision of matrix products are meant for the closure, not for a method's own algebra."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 
-_UNCHANGED = nullcontext()
+from nnopt.core.closure.global_state import Setting, ThreadSetting
+
 _FULL = {"none", "ieee"}
 # From torch 2.9 each backend has a setting of its own, beside the older global one. These functions are what
 # torch.backends calls, whose own way to them takes a hundredth of a small step.
@@ -41,31 +41,28 @@ class _Matmul(NamedTuple):
                 _set(backend, "matmul", precision)
 
 
+_matmul = Setting(_Matmul.current, _Matmul.apply)
+
+
 class Precision:
-    """Switches between full precision and the settings that the user had at the start of a step."""
+    """Switches, for the rest of a scope, between full precision and what the user had at the start of a step."""
 
     def __init__(self, device: torch.device) -> None:
-        self._device_type = device.type
         self._is_cast = torch.is_autocast_enabled(device.type)
-        self._users = _Matmul.current()
-        self._is_plain = self._users.is_full and not self._is_cast
+        self._autocast = ThreadSetting(
+            partial(torch.is_autocast_enabled, device.type), partial(torch.set_autocast_enabled, device.type)
+        )
+        self._users = _matmul.users_value
+        self._is_full = self._users.is_full
 
-    def full(self) -> AbstractContextManager[Any]:
-        if self._is_plain:
-            return _UNCHANGED
-        return self._using(False, _Matmul(self._users.overall and "highest", ("ieee",) * len(_BACKENDS)))
+    def use_full(self) -> None:
+        if self._is_cast:
+            self._autocast.hold(False)
+        if not self._is_full:
+            _matmul.hold(_Matmul(self._users.overall and "highest", ("ieee",) * len(_BACKENDS)))
 
-    def users(self) -> AbstractContextManager[Any]:
-        return _UNCHANGED if self._is_plain else self._using(self._is_cast, self._users)
-
-    @contextmanager
-    def _using(self, casts: bool, matmul: _Matmul) -> Iterator[None]:
-        before = _Matmul.current()
-        if not self._users.is_full:
-            matmul.apply()
-        try:
-            with torch.autocast(self._device_type, enabled=casts) if self._is_cast else _UNCHANGED:
-                yield
-        finally:
-            if not self._users.is_full:
-                before.apply()
+    def use_users(self) -> None:
+        if self._is_cast:
+            self._autocast.hold(True)
+        if not self._is_full:
+            _matmul.hold(self._users)

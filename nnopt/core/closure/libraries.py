@@ -2,12 +2,11 @@
 
 import inspect
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from nnopt.core.autograd.graph import kind
 from nnopt.core.refusal import Refusal
@@ -77,7 +76,7 @@ class SeesGradScaler:
         )
 
 
-def refuse_unsuitable_callers(optimizer: Any, closure: Callable[[], Any], name: str) -> None:
+def refuse_unsuitable_callers(optimizer: Any, closure: Any, name: str) -> None:
     """Refuse a GradScaler, and accumulation by Lightning or Accelerate. Each would silently give wrong results."""
     _refuse_grad_scaler(optimizer, name)
     refuse_lightning_accumulation(closure, name)
@@ -117,14 +116,6 @@ def refuse_accelerate_accumulation(name: str) -> None:
         raise Refusal(
             f"{name} would see only the last batch of each accumulation, since Accelerate drops the other closures; "
             "set gradient_accumulation_steps=1, and call backward() on several chunks inside one closure"
-        )
-
-
-def refuse_sharded(params: Sequence[Tensor]) -> None:
-    if any(hasattr(param, "placements") for param in params):
-        raise Refusal(
-            "this optimizer needs whole parameters, and these are sharded (DTensor); replicate the model, "
-            "with DistributedDataParallel or process_group=, or use a first-order method"
         )
 
 

@@ -4,15 +4,14 @@ torch's kernel saves the mean and the deviation, and its third derivative treats
 a loss that holds u_xx is wrong. Where a derivative by the model's input may be taken, the formula is spelt out.
 """
 
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from nnopt.core.autograd.graph import is_transformed, leaves_below
-from nnopt.core.autograd.patch import Patch
+from nnopt.core.closure.global_state import Patch
 
 _layer_norm = Patch(torch, "layer_norm")
 
@@ -31,19 +30,19 @@ class LayerNormPatch:
         self._weights, self._is_needed = weights, False
         self._seen: set[Any] = set()
 
-    def watching(self) -> AbstractContextManager[None]:
-        return _layer_norm.to(self._layer_norm)
+    def watch(self) -> None:
+        _layer_norm.route_to(self._layer_norm)
 
     def forget_graph(self) -> None:
         self._seen.clear()
 
-    def _layer_norm(self, input: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-        if not torch.compiler.is_compiling():
-            if self.is_deciding and not self._is_needed:
-                self._is_needed = is_transformed(input) or self._depends_on_input(input)
-            if self._is_needed and not input.is_nested:
-                return _decomposed_layer_norm(input, *args, **kwargs)
-        return _layer_norm.original(input, *args, **kwargs)
+    def _layer_norm(
+        self, original: Callable[..., Tensor], input: Tensor, *args: Any, **kwargs: Any
+    ) -> Tensor:
+        if self.is_deciding and not self._is_needed:
+            self._is_needed = is_transformed(input) or self._depends_on_input(input)
+        is_spelt_out = self._is_needed and not input.is_nested
+        return (_decomposed_layer_norm if is_spelt_out else original)(input, *args, **kwargs)
 
     def _depends_on_input(self, tensor: Tensor) -> bool:
         """Whether a tensor other than a trained parameter asks for a gradient below this one."""

@@ -1,10 +1,10 @@
-"""Tell a minimum from a plateau, on which the gradient has vanished because sigmoids or exponentials have saturated."""
+"""Tell a network's minimum from a plateau, on which the gradient has vanished because its units have saturated."""
 
 import torch
 from torch import Tensor
 
+from nnopt.core.evaluator import Evaluator
 from nnopt.core.flat import irregular
-from nnopt.core.objective import Objective
 from nnopt.core.point import Point
 
 # The near probe moves each weight by about this share of its size, which shows a minimum's walls in float32 too.
@@ -17,13 +17,14 @@ _LEAST_GROWTH = 10
 _DEAD_SHARE = 0.5
 
 
-def is_plateau(objective: Objective, point: Point) -> bool:
+def is_plateau(evaluator: Evaluator, point: Point) -> bool:
     """Whether half of the weights or more have no effect here, although they have one elsewhere.
 
     Beside a minimum the slopes grow, and one call of the closure shows that. A plateau takes up to four.
     """
     if point.known_gradient is None or not point.loss:
         return False
+    objective = evaluator.objective
     rounding, sizes = objective.eps**0.75 * abs(point.loss), point.x.abs().clamp_min_(1)
     is_used = point.masked(sizes) > 0
     if point.box is not None:
@@ -35,7 +36,7 @@ def is_plateau(objective: Objective, point: Point) -> bool:
         return False
 
     def beside(step: Tensor) -> Point:
-        return objective.evaluate(point.x + torch.where(is_dead, step, 0))
+        return evaluator.with_gradient(point.x + torch.where(is_dead, step, 0))
 
     shares = irregular(len(sizes), sizes)
     direction = (shares + shares.sign()) / 2 * sizes

@@ -1,16 +1,15 @@
 """See a closure's calls of ``backward()``. ``Tensor.backward`` calls ``torch.autograd.backward``, which is patched."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from nnopt.core.autograd.patch import Patch
+from nnopt.core.closure.global_state import Patch
 
-_backward = Patch(torch.autograd, "backward")
+_backward = Patch(torch.autograd, "backward", skips_compiled=False)
 
 
 class BackwardCall(NamedTuple):
@@ -22,13 +21,15 @@ class BackwardCall(NamedTuple):
     """A function that does the real backward pass."""
 
 
-def intercepting_backward(handler: Callable[[BackwardCall], None]) -> AbstractContextManager[None]:
-    def intercept(tensors: Any, grad_tensors: Any = None, *args: Any, **kwargs: Any) -> None:
-        run = partial(_backward.original, tensors, grad_tensors, *args, **kwargs)
+def intercept_backward(handler: Callable[[BackwardCall], None]) -> None:
+    """Hand this thread's calls of ``backward()`` to the handler, for the rest of the scope."""
+
+    def intercept(original: Any, tensors: Any, grad_tensors: Any = None, *args: Any, **kwargs: Any) -> None:
+        run = partial(original, tensors, grad_tensors, *args, **kwargs)
         inputs = args[3] if len(args) > 3 else kwargs.get("inputs")
         handler(BackwardCall(_loss_of(tensors, grad_tensors), inputs, run))
 
-    return _backward.to(intercept)
+    _backward.route_to(intercept)
 
 
 def _loss_of(tensors: Any, weights: Any) -> Tensor | None:

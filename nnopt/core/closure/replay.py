@@ -1,0 +1,113 @@
+"""Give each call of a step's closure the random numbers of the first, and leave other threads theirs.
+
+The quick way is to set a generator back before each call. That is right only if the closure alone draws from it. So
+when a generator has moved, one call is watched to see who draws. Meanwhile the closure draws from a private stream.
+"""
+
+from collections.abc import Collection
+from functools import partial
+from typing import Any
+
+import torch
+
+from nnopt.core.closure.draws import can_watch, watch_draws
+from nnopt.core.closure.global_state import on_exit
+from nnopt.core.randomness import advanced, branched_states, generator_states, library_of, restore_generators
+
+States = dict[str, Any]
+
+_CLOSURE, _OTHER_THREADS, _BOTH = "closure", "other threads", "both"
+
+
+class _PrivateStream:
+    """A context in which a library's generators have other states. They go on from where the last use left them.
+
+    Attributes:
+        start: the states that its first use had. Without any, it branches off the public stream.
+    """
+
+    def __init__(self, library: str, devices: Collection[torch.device], start: States | None) -> None:
+        self._library, self._devices = library, devices
+        self.start = self._private = start
+        self._depth, self.was_used = 0, False
+        self._public: States = {}
+        self._public_at_first = self._states()
+
+    def _states(self) -> States:
+        return generator_states(self._devices, [self._library])
+
+    def __enter__(self) -> None:
+        self._depth += 1
+        if self._depth == 1:
+            self.was_used = True
+            if self._private is None:
+                self.start = self._private = branched_states(self._library, self._devices)
+            self._public = self._states()
+            restore_generators(self._private)
+
+    def __exit__(self, *exception: object) -> None:
+        if self._depth == 1:
+            self._private = self._states()
+            restore_generators(self._public)
+        self._depth -= 1
+
+    def close(self) -> None:
+        if self._depth and self._public:  # a draw was interrupted
+            restore_generators(self._public)
+
+    @property
+    def have_others_drawn(self) -> bool:
+        return bool(advanced(self._public_at_first, self._states()))
+
+
+class Replay:
+    """The random numbers of one step. ``drawers`` is what earlier steps have seen, and gets what this one sees."""
+
+    def __init__(self, devices: Collection[torch.device], drawers: dict[str, str]) -> None:
+        self._devices, self._drawers = devices, drawers
+        self._calls = 0
+        self._before_first = generator_states(devices)
+        self._starts: dict[str, States] = {}
+        """For each library that must be replayed, the states from which the first call drew."""
+        self._after_first: States = {}
+
+    def begin_call(self) -> None:
+        """Call it in the scope of one call of the closure."""
+        self._calls += 1
+        if self._calls == 2:
+            self._after_first = generator_states(self._devices)
+            for library in {*map(library_of, advanced(self._before_first, self._after_first))} - {
+                *self._starts
+            }:
+                self._starts[library] = _part(self._before_first, library)
+        watched = [library for library, who in self._drawers.items() if who == _BOTH]
+        for library in self._starts.keys() - watched:
+            if self._is_closures_alone(library) or not can_watch():
+                restore_generators(self._starts[library])
+            else:
+                watched.append(library)
+        if watched and can_watch():
+            streams = {each: _PrivateStream(each, self._devices, self._starts.get(each)) for each in watched}
+            on_exit(partial(self._end_watch, streams))
+            watch_draws(streams)
+
+    def _is_closures_alone(self, library: str) -> bool:
+        """A call that is replayed ends where the first ended, unless another thread has begun to draw."""
+        if self._drawers.get(library) != _CLOSURE:
+            return False
+        return self._calls == 2 or not advanced(generator_states(self._devices, [library]), self._after_first)
+
+    def _end_watch(self, streams: dict[str, _PrivateStream]) -> None:
+        for library, stream in streams.items():
+            stream.close()
+            if not stream.was_used or stream.start is None:
+                self._drawers[library] = _OTHER_THREADS
+                self._starts.pop(library, None)
+            elif self._drawers.get(library) == _BOTH or stream.have_others_drawn:
+                self._drawers[library], self._starts[library] = _BOTH, stream.start
+            else:
+                self._drawers[library] = _CLOSURE
+
+
+def _part(states: States, library: str) -> States:
+    return {name: state for name, state in states.items() if library_of(name) == library}

@@ -1,0 +1,157 @@
+"""Put the end of a closure method's run to the test, as a batch of one fit.
+
+A fit with few parameters is surveyed in each of them. A network has too many for that, and most of its directions are
+all but flat. It is surveyed along its gradient, and is on a plateau only if half of its weights are.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from nnopt.core.box import Box
+from nnopt.core.devices import in_float64
+from nnopt.core.evaluator import Evaluator
+from nnopt.core.flat import irregular, is_small_fit
+from nnopt.core.minimum.plateau import is_plateau
+from nnopt.core.minimum.survey import Ends, Survey
+from nnopt.core.minimum.verdict import finds_gauss_newton_step, is_plain_minimum, verdicts
+from nnopt.core.point import Point
+from nnopt.core.status import STATUSES, Status
+from nnopt.core.stopping import Progress
+
+# Without a Jacobian, each parameter that is surveyed costs two or more calls of the closure. So more than this
+# many are surveyed only after a run that has taken about as many calls.
+_MOST_SURVEYED = 32
+_CALLS_PER_PARAMETER = 20  # a survey seldom takes more, so a smaller max_eval gets the one along the gradient
+
+
+class _Closure:
+    """The `Landscape` of the closure in the weights that it uses, or in the coordinates z of x + (z − 1)·lines."""
+
+    def __init__(self, evaluator: Evaluator, point: Point, lines: Tensor | None) -> None:
+        self._evaluator, self._point, self._lines = evaluator, point, lines
+        self.eps = evaluator.objective.eps
+
+    def weights(self, coordinates: Tensor) -> Tensor:
+        point, own = self._point, coordinates.to(self._point.x)
+        if self._lines is not None:
+            return point.x + (own - 1) @ self._lines
+        return own if point.mask is None else point.x.masked_scatter(point.mask > 0, own)
+
+    def _slopes(self, gradient: Tensor) -> Tensor:
+        return (self._point.used(gradient) if self._lines is None else self._lines @ gradient).cpu().double()
+
+    def evaluate(self, x: Tensor, fits: Tensor) -> tuple[Tensor, Tensor]:
+        losses, slopes = [], []
+        for row in x:
+            point = self._evaluator.with_gradient(self.weights(row))
+            losses.append(point.loss)
+            slopes.append(self._slopes(point.gradient))
+        return torch.tensor(losses, dtype=torch.float64, device="cpu"), torch.stack(slopes)
+
+    def triangle(self, x: Tensor, fits: Tensor) -> Tensor:
+        (row,) = x
+        return self.of_used(self._evaluator.triangle(self.weights(row))[1])
+
+    def of_used(self, triangle: Tensor) -> Tensor:
+        triangle = in_float64(triangle).cpu()
+        if (mask := self._point.mask) is not None:
+            columns = torch.cat([triangle[:, :-1][:, mask.cpu() > 0], triangle[:, -1:]], 1)
+            triangle = torch.linalg.qr(columns, mode="r").R[: columns.shape[1] - 1]
+        return triangle[None]
+
+    def ends(self, start: Tensor | None) -> Ends:
+        point = self._point
+        if self._lines is None:
+            sides = point.box or Box(torch.full_like(point.x, -math.inf), torch.full_like(point.x, math.inf))
+            x, first, lower, upper = (
+                point.used(each).cpu()[None]
+                for each in (point.x, point.x if start is None else start, *sides)
+            )
+        else:
+            x = first = torch.ones(1, len(self._lines), dtype=point.x.dtype, device="cpu")
+            lower, upper = -math.inf * x, math.inf * x
+        slopes = self._slopes(point.gradient)[None]
+        return Ends(x, slopes.new_tensor([point.loss]), slopes, first, Box(lower, upper))
+
+
+def verdict_on(
+    evaluator: Evaluator, point: Point, progress: Progress, has_failed: bool, normals: Tensor | None = None
+) -> Point | Status:
+    """`stalled` at a minimum, another status elsewhere, or a lower point from which to go on.
+
+    After a search that ``has_failed``, the gradient may be wrong. Only a loss that has vanished is then a success.
+    The survey keeps to the linear constraints whose rows are ``normals``.
+    """
+    objective, flat, triangle = evaluator.objective, evaluator.objective.flat, None
+    shapes = [shape for shape, offset in zip(flat.shapes, flat.offsets) if point.uses_parameter_at(offset)]
+    start = progress.first_weights
+    weights = sum(map(math.prod, shapes))
+    if not weights:
+        return Status.SATURATED
+    is_small = is_small_fit(shapes) and (
+        evaluator.has_triangle or weights <= max(_MOST_SURVEYED, progress.productive / 2)
+    )
+    if is_small and evaluator.has_triangle:
+        point, triangle = evaluator.triangle(point.x)
+    elif point.known_gradient is None:
+        point = evaluator.with_gradient(point.x)
+    if not point.finite:
+        return Status.NON_FINITE
+
+    landscape = _Closure(evaluator, point, None)
+    if triangle is not None:
+        triangle = landscape.of_used(triangle)
+        if not has_failed and _is_plain_minimum(landscape.ends(start), triangle, objective.eps):
+            return Status.STALLED
+    if not is_small and _is_below_rounding_at_origin(evaluator, point):
+        return Status.STALLED
+    is_small &= objective.remaining >= _CALLS_PER_PARAMETER * weights
+    if not is_small or normals is not None:
+        lines = _lines_to_survey(point, normals, is_small)
+        if not len(lines):  # a vertex
+            return Status.SEARCH_FAILED if has_failed else Status.STALLED
+        landscape, triangle = _Closure(evaluator, point, lines), None
+
+    survey = Survey(landscape, landscape.ends(start))
+    if has_failed and not survey.has_vanished:
+        has_step = triangle is not None and finds_gauss_newton_step(survey, triangle)
+        status = Status.RUNNING if has_step else Status.SEARCH_FAILED
+    elif not (is_small or survey.has_vanished) and is_plateau(evaluator, point):
+        status = Status.SATURATED
+    else:
+        status = STATUSES[int(verdicts(survey, triangle))]
+    return (
+        evaluator.with_gradient(landscape.weights(survey.lowest_x[0])) if status is Status.RUNNING else status
+    )
+
+
+def _is_below_rounding_at_origin(evaluator: Evaluator, point: Point) -> bool:
+    """Whether a network has all but removed the loss that it has without weights.
+
+    A cross-entropy's terms are then rounded like their logits, which no small move shows.
+    """
+    empty = evaluator.with_gradient(torch.zeros_like(point.x)).loss
+    return abs(point.loss) < evaluator.objective.eps * empty < math.inf
+
+
+def _is_plain_minimum(ends: Ends, triangle: Tensor, eps: float) -> bool:
+    return bool(is_plain_minimum(ends.x, ends.loss, triangle.mT @ triangle, ends.box, eps))
+
+
+def _lines_to_survey(point: Point, normals: Tensor | None, wants_all: bool) -> Tensor:
+    """Steps as long as the weights, at right angles to the normals: all of them, or that of steepest descent.
+
+    Angles are measured in units of the weights' own sizes.
+    """
+    sizes = point.x.abs().where(point.x != 0, 1)
+    descent = -point.projected_gradient / (point.gradient_norm or 1.0) * sizes
+    if not descent.any():
+        descent = point.masked(irregular(len(sizes), sizes))
+    lines = descent[None]
+    if normals is not None:
+        rows = torch.nn.functional.normalize(normals * sizes.cpu().double(), eps=0)
+        tangents = torch.linalg.svd(rows).Vh[int(torch.linalg.matrix_rank(rows)) :].to(sizes)
+        lines = tangents if wants_all or not len(tangents) else lines @ tangents.T @ tangents
+    return (lines / lines.abs().amax(1, keepdim=True)).nan_to_num_(0) * sizes

@@ -1,0 +1,185 @@
+"""Tell whether a fit that has come to rest is at a minimum.
+
+It is, if a quadratic model that curves up in every parameter promises no decrease. That depends neither on the
+parameters' units nor on the loss from which the fit began. Most least-squares fits pass on JᵀJ alone, at no cost.
+
+The others are surveyed. The model's steps are tried, and a fit goes on from any point that is clearly lower. The
+Hessian is measured too, since JᵀJ may be singular at a true minimum, and a method may have no JᵀJ. A direction without
+curvature is harmless if the parameters are redundant, and so is without any elsewhere too. Otherwise the fit is on a
+plateau, or has run off along a valley.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from nnopt.core.box import Box
+from nnopt.core.flat import irregular
+from nnopt.core.minimum.quadratic import Quadratic
+from nnopt.core.minimum.survey import Survey
+from nnopt.core.status import Status, code_of
+
+# On a plateau, and in a valley without an end, the model's step is longer than this fraction of the parameters.
+_SHORT_STEP = 0.25
+_LEAST_PIVOT = 1e4  # times the rounding of JᵀJ. A smaller one needs the survey's more precise factorisation
+_RUN_OFF = 100  # a parameter that has grown by this factor must be determined by the loss
+_DAMPING_GROWTH, _MOST_STEPS = 16, 40  # they span the dampings from float64's rounding to a negligible step
+_ELSEWHERE = 10  # parameters are changed by up to this factor, to see whether they are redundant there too
+_OVERRULING = 10  # a matrix overrules Gauss-Newton's only with values of this many times its error
+_FARTHEST = 64  # a probe along an axis goes this many times the parameter's size, or this far if that is more
+_LEAST_CURVATURE = 1e-3  # a point just off the floor of a curved valley has less along the valley
+_HUGE = 1e9  # beyond the data in any usual unit, and its fourth power is still a float32
+
+
+def is_plain_minimum(x: Tensor, loss: Tensor, gram: Tensor, box: Box | None, eps: float) -> Tensor:
+    """Whether JᵀJ is regular, and Gauss-Newton's step is short and promises nothing. ``gram`` is [J | r]ᵀ[J | r]."""
+    is_free = torch.ones_like(x, dtype=torch.bool) if box is None else _is_free(x, gram[:, -1, :-1], box)
+    x, lengths = x.to(gram), gram.diagonal(0, 1, 2)[:, :-1].sqrt()
+    per_length = torch.where(is_free, 1 / lengths, 0)
+    matrix = gram[:, :-1, :-1] * per_length[:, None] * per_length[..., None]
+    matrix.diagonal(0, 1, 2).fill_(1)
+    root, failure = torch.linalg.cholesky_ex(matrix)
+    slopes = gram[:, -1, :-1] * per_length
+    step = torch.cholesky_solve(slopes[..., None], root)[..., 0]
+    least_pivot = _LEAST_PIVOT * max(eps**2, torch.finfo(gram.dtype).eps)
+    is_regular = (failure == 0) & (root.diagonal(0, 1, 2).square() > least_pivot).all(1)
+    rounding = (eps * lengths * x).square().sum(1)  # what rounding the parameters adds to the loss
+    promises_nothing = torch.linalg.vecdot(slopes, step) / 2 <= math.sqrt(eps) * loss.abs() + rounding
+    is_short = ((step * per_length).abs() <= _SHORT_STEP * x.abs()).all(1)
+    return is_regular & promises_nothing & is_short
+
+
+def _is_free(x: Tensor, gradient: Tensor, box: Box) -> Tensor:
+    """Whether no bound holds a parameter."""
+    return (box.lower < box.upper) & ~(box.binds(x, gradient) & (gradient != 0))
+
+
+def finds_gauss_newton_step(survey: Survey, triangle: Tensor) -> Tensor:
+    is_free = _is_free(survey.ends.x, survey.ends.gradient, survey.ends.box)
+    _try_steps(survey, Quadratic.of_triangle(triangle, is_free, survey.landscape.eps), ~survey.has_vanished)
+    return survey.has_found_lower
+
+
+def verdicts(survey: Survey, triangle: Tensor | None) -> Tensor:
+    """The code of each fit's status: `stalled` at a minimum, and `running` if the survey has found a lower point."""
+    x = survey.ends.x
+    is_free = _is_free(x, survey.ends.gradient, survey.ends.box)
+    every = torch.ones(len(x), dtype=torch.bool, device="cpu")
+    if triangle is None:
+        return _by_walls(survey, is_free, every, None)
+
+    model = Quadratic.of_triangle(triangle, is_free, survey.landscape.eps)
+    _try_steps(survey, model, every)
+    is_lower, has_vanished = survey.has_found_lower, survey.has_vanished
+    is_lost = _has_lost_rank(survey, model, is_free, ~is_lower & (model.rank < is_free.sum(1)))
+    is_lost |= _has_effect_elsewhere(survey, is_free & ~triangle[..., :-1].any(1) & ~is_lower[:, None])
+    is_settled = (model.decrease() <= survey.allowed) & (has_vanished | ~is_lost)
+    is_settled &= ~_has_run_off(survey, model, model.is_resolved | is_lost[:, None])
+
+    # A long step is harmless for a parameter that is next to zero. Then the model holds as far as the step.
+    is_long = (model.step().abs() > _SHORT_STEP * x.abs()).any(1) & ~has_vanished
+    if len(fits := (is_settled & is_long & ~is_lower).nonzero()[:, 0]):
+        is_settled[fits] = survey.probe(model.step()[fits], fits)[1] <= survey.allowed[fits]
+    is_open = ~is_lower & (~is_settled | is_long | (model.rank == 0))
+    codes = torch.where(is_lower, code_of(Status.RUNNING), code_of(Status.STALLED))
+    if is_open.any():
+        codes = torch.where(is_open, _by_walls(survey, is_free, is_open, is_settled), codes)
+    has_no_hold = is_lost | (model.leeway(survey.allowed, model.is_resolved) > x.abs()).any(1)
+    return codes.masked_fill_(
+        has_no_hold & (codes == code_of(Status.SEARCH_FAILED)), code_of(Status.SATURATED)
+    )
+
+
+def _by_walls(survey: Survey, is_free: Tensor, is_open: Tensor, is_settled: Tensor | None) -> Tensor:
+    """The codes, from the loss around the points. ``is_settled`` is what Gauss-Newton's model says, if there is one."""
+    (x, _, gradient, _, box), has_vanished = survey.ends, survey.has_vanished
+    sizes = x.double().abs().where(x != 0, 1).clamp_min_(torch.finfo(torch.float64).tiny)
+    axes = survey.walls(
+        sizes.diag_embed(), _FARTHEST * sizes.reciprocal().clamp_min_(1), is_open[:, None] & is_free
+    )
+    is_idle = is_open[:, None] & is_free & ~axes.has_effect & (gradient == 0)
+    has_flat_side = ((axes.flat_sides > 0) & ~is_idle).any(1) | _has_effect_elsewhere(survey, is_idle)
+    has_no_data = is_idle.any(1) & (is_idle | (box.lower == box.upper)).all(1)
+    is_on_plateau = has_no_data | (has_flat_side & ~has_vanished)
+
+    model = Quadratic.of_walls(axes, gradient, is_free & ~is_idle, survey.landscape.eps)
+    is_open = is_open & ~is_on_plateau & ~has_vanished
+    _try_steps(survey, model, is_open)
+    sizes = sizes.maximum(axes.span.diagonal(0, 1, 2).abs())
+    lines = model.directions / (model.directions.abs() / sizes[:, None]).amax(2, keepdim=True)
+    is_weak = is_open[:, None] & ~model.is_resolved
+    valleys = survey.walls(lines.nan_to_num_(0, 0, 0), torch.ones_like(sizes), is_weak)
+
+    is_endless = (is_weak & (valleys.flat_sides < 2) & ~valleys.are_parabolas).any(1)
+    has_run_off = (is_endless & _has_grown(survey).any(1)) | _has_run_off(
+        survey, model, valleys.flat_sides == 0
+    )
+    is_minimum = ((model.decrease() <= survey.allowed) | has_vanished) & ~has_run_off
+    if is_settled is not None:
+        is_curved = model.curvatures > (_OVERRULING * model.resolution).clamp_min(_LEAST_CURVATURE)
+        is_isolated = is_curved.all(1) & (axes.are_parabolas | ~is_free).all(1)
+        is_minimum = is_settled | (is_minimum & is_isolated)
+    codes = torch.full((len(x),), code_of(Status.SEARCH_FAILED), device="cpu")
+    for status, applies in (  # a later one overrides an earlier
+        (Status.SATURATED, has_run_off),
+        (Status.STALLED, is_minimum),
+        (Status.RUNNING, survey.has_found_lower),
+        (Status.SATURATED, is_on_plateau),
+    ):
+        codes.masked_fill_(applies, code_of(status))
+    return codes
+
+
+def _try_steps(survey: Survey, model: Quadratic, is_wanted: Tensor) -> None:
+    """Probe the model's step, with more and more damping, until the loss is lower or the promise is negligible."""
+    damping = torch.zeros_like(model.resolution)
+    weakest = model.curvatures.where(model.is_resolved, 1).amin(1, keepdim=True)
+    for _ in range(_MOST_STEPS):
+        is_worth_trying = is_wanted & (model.decrease(damping) > survey.negligible) & ~survey.has_vanished
+        if not len(fits := (is_worth_trying & ~survey.has_found_lower).nonzero()[:, 0]):
+            break
+        survey.probe(model.step(damping)[fits], fits)
+        damping = (_DAMPING_GROWTH * damping).maximum(weakest)
+
+
+def _has_grown(survey: Survey) -> Tensor:
+    first_size = survey.ends.start.abs()
+    return (survey.ends.x.abs() > _RUN_OFF * first_size) & (first_size > 0)
+
+
+def _has_run_off(survey: Survey, model: Quadratic, counts: Tensor) -> Tensor:
+    """Whether a parameter has grown by far, to where the loss cannot tell it from half its value."""
+    return (_has_grown(survey) & (model.leeway(survey.allowed, counts) > survey.ends.x.abs() / 2)).any(1)
+
+
+def _has_effect_elsewhere(survey: Survey, is_idle: Tensor) -> Tensor:
+    """Whether parameters without any effect here have one when they are huge or tiny, as a lost peak's have."""
+    x, has_effect = survey.ends.x, torch.zeros_like(is_idle[:, 0])
+    for value in (_HUGE, 1 / _HUGE):
+        if len(fits := (is_idle.any(1) & ~has_effect).nonzero()[:, 0]):
+            loss = survey.landscape.evaluate(survey.inside(x.masked_fill(is_idle, value)[fits], fits), fits)[
+                0
+            ]
+            has_effect[fits] = loss.isfinite() & (
+                (loss - survey.ends.loss[fits]).abs() > survey.allowed[fits]
+            )
+    return has_effect
+
+
+def _has_lost_rank(survey: Survey, model: Quadratic, is_free: Tensor, is_wanted: Tensor) -> Tensor:
+    """Whether J has a higher rank at the start, or at some other point. Otherwise the parameters are redundant."""
+    x, is_lost = survey.ends.x, torch.zeros_like(is_wanted)
+    shares = irregular(x.shape[1], x)
+    for elsewhere in (
+        survey.ends.start,
+        x * _ELSEWHERE**shares,
+        x / _ELSEWHERE**shares,
+        shares.abs().expand_as(x),
+    ):
+        if not len(fits := (is_wanted & ~is_lost).nonzero()[:, 0]):
+            break
+        triangle = survey.landscape.triangle(survey.inside(elsewhere.where(is_free, x)[fits], fits), fits)
+        there = Quadratic.of_triangle(triangle, is_free[fits], survey.landscape.eps)
+        is_lost[fits] = (there.curvatures > _OVERRULING**2 * there.resolution).sum(1) > model.rank[fits]
+    return is_lost

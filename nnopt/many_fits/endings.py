@@ -1,0 +1,68 @@
+"""Why fits have ended, by the test of a minimum that the closure methods use too."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from nnopt.core.box import Box
+from nnopt.core.devices import in_float64
+from nnopt.core.minimum.survey import Ends, Survey
+from nnopt.core.minimum.verdict import is_plain_minimum, verdicts
+from nnopt.core.status import Status, code_of
+from nnopt.many_fits.iteration import Pool, is_finite
+from nnopt.many_fits.jacobians import Jacobians
+from nnopt.many_fits.problem import Problem
+
+IN_DOUBT = -1
+"""The code of a fit that has come to rest, and has yet to be surveyed."""
+
+
+def first_verdicts(pool: Pool, problem: Problem, is_at_rest: Tensor, eps: float) -> Tensor:
+    """The codes that take no further call of the function. Fits that are not at rest have run out of iterations."""
+    box = problem.box_of(pool.fits)
+    is_minimum = is_plain_minimum(pool.x, pool.loss, pool.gram, box, eps)
+    codes = torch.where(is_minimum, _codes_of_minima(pool.x, pool.gradient, box), IN_DOUBT)
+    codes.masked_fill_(~is_at_rest, code_of(Status.RUNNING))
+    return codes.masked_fill_(~is_finite(pool), code_of(Status.NON_FINITE))
+
+
+def _codes_of_minima(x: Tensor, gradient: Tensor, box: Box | None) -> Tensor:
+    projected = gradient if box is None else gradient.masked_fill(box.binds(x, gradient), 0)
+    return torch.where(projected.any(1), code_of(Status.STALLED), code_of(Status.CONVERGED))
+
+
+def surveyed(
+    problem: Problem, jacobians: Jacobians, capacity: int, fits: Tensor, x: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The codes of fits that were in doubt, and the lower points of those that are ``running``."""
+    landscape, places = _Fits(jacobians, capacity, fits), torch.arange(len(fits), device="cpu")
+    sides = problem.box_of(fits) or Box(torch.full_like(x, -math.inf), torch.full_like(x, math.inf))
+    x, start, lower, upper = (each.cpu() for each in (x, problem.start_of(fits), *sides))
+    ends = Ends(x, *landscape.evaluate(x, places), start, Box(lower, upper))
+    survey = Survey(landscape, ends)
+    codes = verdicts(survey, landscape.triangle(x, places))
+    codes = torch.where(codes == code_of(Status.STALLED), _codes_of_minima(x, ends.gradient, ends.box), codes)
+    return codes.to(fits.device), survey.lowest_x.to(fits.device)
+
+
+class _Fits:
+    """The `Landscape` of some fits. It works on as many points at once as the budget allows."""
+
+    def __init__(self, jacobians: Jacobians, capacity: int, fits: Tensor) -> None:
+        self._jacobians, self._capacity, self._fits = jacobians, capacity, fits
+        self.eps = jacobians.eps
+
+    def _augmented(self, x: Tensor, places: Tensor) -> Tensor:
+        device = self._fits.device
+        return in_float64(self._jacobians(x.to(device), self._fits[places.to(device)]))
+
+    def evaluate(self, x: Tensor, fits: Tensor) -> tuple[Tensor, Tensor]:
+        parts = map(self._augmented, x.split(self._capacity), fits.split(self._capacity))
+        products = torch.cat([torch.linalg.vecdot(part, part[:, -1:]) for part in parts]).cpu()
+        return products[:, -1] / 2, products[:, :-1]
+
+    def triangle(self, x: Tensor, fits: Tensor) -> Tensor:
+        augmented, size = self._augmented(x, fits).mT, x.shape[1]
+        augmented = torch.nn.functional.pad(augmented, (0, 0, 0, max(size - augmented.shape[1], 0)))
+        return torch.linalg.qr(augmented, mode="r").R[:, :size].cpu()
