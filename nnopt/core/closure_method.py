@@ -135,11 +135,12 @@ class ClosureMethod(JointMethod, SeesGradScaler):
     def _descend(self, objective: Objective, evaluator: Evaluator, path: _Path) -> Status:
         stopping = self._stopping_rule(objective)
         stopping.repeats_gradient = not isinstance(evaluator, CurvatureEvaluator)
-        point = path.visit(objective.examine_with_fallbacks(evaluator.examine, objective.start))
-        path.first_loss = objective.closure_loss(point)
-        status = stopping.status_at(point)
-        if point.finite:
-            self._resume(stopping.progress, point, objective.flat)
+        # Only the path holds a point, so that its vectors and its model are freed when the next is accepted.
+        path.visit(objective.examine_with_fallbacks(evaluator.examine, objective.start))
+        path.first_loss = objective.closure_loss(path.last)
+        status = stopping.status_at(path.last)
+        if path.last.finite:
+            self._resume(stopping.progress, path.last, objective.flat)
 
         iterations = self._options.get("max_iter", 1) if self._options["lr"] else 0
         while True:
@@ -172,8 +173,10 @@ class ClosureMethod(JointMethod, SeesGradScaler):
             if isinstance(outcome, Status):
                 objective.raise_if_no_trial_succeeded()
                 return outcome
-            before, point = point, self._move_on(objective, path, outcome)
-            status = stopping.status_after_step(before, point, path.step_length)
+            status = stopping.status_after_step(
+                point, self._move_on(objective, path, outcome), path.step_length
+            )
+            point = path.last
         return status
 
     def _move_on(self, objective: Objective, path: _Path, point: Point) -> Point:

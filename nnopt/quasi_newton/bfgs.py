@@ -32,8 +32,8 @@ class DenseInverseHessian(Record):
     def update(self, s: Tensor, y: Tensor, after: Point) -> bool:
         if (pair := curvature_pair(s, y)) is None:
             return False
-        s, y, s_norm, y_norm, cosine = pair
-        ratio = s_norm / y_norm
+        s, y, cosine = s / pair.s_norm, y / pair.y_norm, pair.cosine
+        ratio = pair.s_norm / pair.y_norm
         if self.matrix is None:
             self.matrix = torch.diag(torch.ones_like(s) * (ratio / cosine))
         # In the unit vectors s and y, the update is svᵀ + vsᵀ.

@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from nnopt.core.devices import float64_device, in_float64
+from nnopt.core.memory import large_zeros
 from nnopt.core.point import Point
 from nnopt.core.records import Record
 from nnopt.quasi_newton.pairs import CurvaturePair, curvature_pair
@@ -17,6 +18,7 @@ from nnopt.quasi_newton.pairs import CurvaturePair, curvature_pair
 _BLOCK_ELEMENTS = 2**23
 _LEAST_BLOCK_ROWS, _MOST_BLOCK_ROWS = 4, 128  # few rows make many small products; more gain nothing
 _LARGE_BLOCK = 2**20  # from this many elements, a second core pays
+_LEAST_HALVED_ROWS = 16  # with fewer, adding up the two halves' combinations costs more than that core saves
 # If y is shorter than this share of ‖g‖, the difference of two products with gradients cancels.
 _LEAST_RELATIVE_Y = 0.1
 
@@ -101,14 +103,15 @@ class CurvatureHistory(Record):
         if block == len(self.s):
             self._allocate(min(rows, self.capacity - slot), pair.s)
             ends = None  # its products lack the new rows
-        self.s[block][row], self.y[block][row] = pair.s, pair.y
+        torch.div(pair.s, pair.s_norm, out=self.s[block][row])
+        unit_y = torch.div(pair.y, pair.y_norm, out=self.y[block][row])
 
         if ends is not None and pair.y_norm > _LEAST_RELATIVE_Y * ends[1].gradient_norm:
             products = self.s_times(ends[1].gradient)
             overlaps, unit = products - ends[0], pair.y_norm
         else:
             products = None
-            overlaps, unit = self.s_times(pair.y), 1.0
+            overlaps, unit = self.s_times(unit_y), 1.0
         inverse = _indexable(self.inverse)
         inverse[slot] = inverse[:, slot] = 0
         inverse[:, slot] = _indexable(self.inverse.mv(overlaps)) / (-pair.cosine * unit)
@@ -122,8 +125,8 @@ class CurvatureHistory(Record):
         return min(self.capacity, max(_LEAST_BLOCK_ROWS, min(most, _BLOCK_ELEMENTS // weights // 2 * 2)))
 
     def _allocate(self, rows: int, like: Tensor) -> None:
-        self.s.append(like.new_zeros(rows, len(like)))
-        self.y.append(like.new_zeros(rows, len(like)))
+        for blocks in (self.s, self.y):  # a row takes no memory until it is written
+            blocks.append(large_zeros(rows, len(like), like.dtype, like.device))
         device = float64_device(like.device)
         self.inverse = F.pad(self.inverse.to(device), (0, rows, 0, rows))
         self.diagonal = F.pad(self.diagonal.to(device), (0, rows))
@@ -136,10 +139,10 @@ class CurvatureHistory(Record):
         if not len(self):
             return initial(gradient) if callable(initial) else gradient * initial
         q = self.inverse.mv(self.s_times(gradient) if products is None else products)
-        r = _minus_rows(gradient, self.y, q)
+        r = _subtract_rows(gradient.clone(), self.y, q)
         r = initial(r) if callable(initial) else r.mul_(initial)
         rest = _products(self.y, r).addcmul_(self.diagonal, q, value=-1)
-        return _minus_rows(r, self.s, self.inverse.t().mv(rest))
+        return _subtract_rows(r, self.s, self.inverse.t().mv(rest))
 
 
 def _indexable(tensor: Tensor) -> Any:
@@ -161,18 +164,18 @@ def _products(blocks: list[Tensor], vector: Tensor) -> Tensor:
     return in_float64(joined)
 
 
-def _minus_rows(vector: Tensor, blocks: list[Tensor], coefficients: Tensor) -> Tensor:
-    """The vector, less a combination of the rows."""
+def _subtract_rows(vector: Tensor, blocks: list[Tensor], coefficients: Tensor) -> Tensor:
+    """Subtract a combination of the rows from the vector, in place."""
     weights = coefficients.to(vector)
     parts = weights.split(len(blocks[0])) if len(blocks) > 1 else [weights]
     for block, part in zip(blocks, parts):
-        if _is_large(block):
+        if _is_large(block) and len(block) >= _LEAST_HALVED_ROWS:
             first, second = torch.bmm(part.view(2, 1, -1), _halves(block))[:, 0]
-            vector = torch.sub(vector, first.add_(second), out=first)
+            vector.sub_(first.add_(second))
         elif block.shape[0] == 1:
-            vector = vector.addcmul(block[0], part, value=-1)
+            vector.addcmul_(block[0], part, value=-1)
         else:
-            vector = vector.addmv(block.t(), part, alpha=-1)
+            vector.addmv_(block.t(), part, alpha=-1)
     return vector
 
 

@@ -22,7 +22,7 @@ class SkippedPairs(Record):
 
 
 class CurvaturePair(NamedTuple):
-    """A pair with s and y as unit vectors, so that no product depends on the scale of the loss."""
+    """A pair with its lengths. Methods use the unit vectors, so that no product depends on the scale of the loss."""
 
     s: Tensor
     y: Tensor
@@ -37,8 +37,10 @@ def curvature_pair(s: Tensor, y: Tensor) -> CurvaturePair | None:
     limits = torch.finfo(s.dtype)
     if not (0 < y_norm < math.inf and 0 < s_norm < limits.max * limits.eps * y_norm):
         return None
-    s, y = s / s_norm, y / y_norm
-    cosine = product / s_norm / y_norm if is_safe_norm(s_norm) and is_safe_norm(y_norm) else s.dot(y).item()
-    if not (cosine > _CLEARLY_POSITIVE or cosine > limits.eps * s.abs().dot(y.abs()).item()):
+    is_safe = is_safe_norm(s_norm) and is_safe_norm(y_norm)
+    cosine = product / s_norm / y_norm if is_safe else (s / s_norm).dot(y / y_norm).item()
+    if not (
+        cosine > _CLEARLY_POSITIVE or cosine > limits.eps * (s.abs() / s_norm).dot(y.abs() / y_norm).item()
+    ):
         return None
     return CurvaturePair(s, y, s_norm, y_norm, cosine)

@@ -29,6 +29,7 @@ _ELSEWHERE = 10  # parameters are changed by up to this factor, to see whether t
 _OVERRULING = 10  # a matrix overrules Gauss-Newton's only with values of this many times its error
 _FARTHEST = 64  # a probe along an axis goes this many times the parameter's size, or this far if that is more
 _LEAST_CURVATURE = 1e-3  # a point just off the floor of a curved valley has less along the valley
+_SAME_COLUMN = 0.05  # a step that changes no column's length by this fraction is within the model's range
 _HUGE = 1e9  # beyond the data in any usual unit, and its fourth power is still a float32
 
 
@@ -77,11 +78,8 @@ def verdicts(survey: Survey, triangle: Tensor | None) -> Tensor:
     is_settled = (model.decrease() <= survey.allowed) & (has_vanished | ~is_lost)
     is_settled &= ~_has_run_off(survey, model, model.is_resolved | is_lost[:, None])
 
-    # A long step is harmless for a parameter that is next to zero. Then the model holds as far as the step.
-    is_long = (model.step().abs() > _SHORT_STEP * x.abs()).any(1) & ~has_vanished
-    if len(fits := (is_settled & is_long & ~is_lower).nonzero()[:, 0]):
-        is_settled[fits] = survey.probe(model.step()[fits], fits)[1] <= survey.allowed[fits]
-    is_open = ~is_lower & (~is_settled | is_long | (model.rank == 0))
+    is_settled &= ~_is_thrown_by_step(survey, model, triangle, is_settled & ~is_lower & ~has_vanished)
+    is_open = ~is_lower & (~is_settled | (model.rank == 0))
     codes = torch.where(is_lower, code_of(Status.RUNNING), code_of(Status.STALLED))
     if is_open.any():
         codes = torch.where(is_open, _by_walls(survey, is_free, is_open, is_settled), codes)
@@ -141,6 +139,17 @@ def _try_steps(survey: Survey, model: Quadratic, is_wanted: Tensor) -> None:
             break
         survey.probe(model.step(damping)[fits], fits)
         damping = (_DAMPING_GROWTH * damping).maximum(weakest)
+
+
+def _is_thrown_by_step(survey: Survey, model: Quadratic, triangle: Tensor, is_wanted: Tensor) -> Tensor:
+    """Whether the model's step is long, and changes J. It is also long for a parameter that is next to zero."""
+    x, step = survey.ends.x, model.step()
+    is_thrown = is_wanted & (step.abs() > _SHORT_STEP * x.abs()).any(1)
+    if len(fits := is_thrown.nonzero()[:, 0]):
+        there = survey.landscape.triangle(survey.inside((x + step)[fits], fits), fits)
+        before, after = (torch.linalg.vector_norm(each[..., :-1], dim=1) for each in (triangle[fits], there))
+        is_thrown[fits] = ~torch.isclose(after, before, _SAME_COLUMN, 0).all(1)
+    return is_thrown
 
 
 def _has_grown(survey: Survey) -> Tensor:
