@@ -351,6 +351,17 @@ def test_stacked_networks():
     assert torch.vmap(residuals)(fits.params, wanted).abs().max() < 0.02
 
 
+def test_networks_that_the_dtype_stops_are_solved_unless_they_are_saturated():
+    nets, x = [nn.Sequential(nn.Linear(1, 3), nn.Tanh(), nn.Linear(3, 1)) for _ in range(4)], X.float()
+    nn.init.constant_(nets[3][0].bias, 50)
+
+    def residuals(p):
+        return torch.func.functional_call(nets[0], p, x[:, None])[:, 0] - x.sin()
+
+    fits = nnopt.fit_many(residuals, torch.func.stack_module_state(nets)[0])
+    assert fits.status == ["stalled"] * 3 + ["saturated"]
+
+
 def test_no_fits():
     start, data, _ = peaks(0)
     fits = nnopt.fit_many(misfit, start, data)

@@ -12,9 +12,9 @@ from torch import Tensor
 from nnopt.core.box import Box
 from nnopt.core.devices import in_float64
 from nnopt.core.evaluator import Evaluator
-from nnopt.core.flat import irregular, is_small_fit
+from nnopt.core.flat import is_small_fit
 from nnopt.core.minimum.plateau import is_plateau
-from nnopt.core.minimum.survey import Ends, Survey
+from nnopt.core.minimum.survey import Ends, Survey, descent_in_own_units
 from nnopt.core.minimum.verdict import finds_gauss_newton_step, is_plain_minimum, verdicts
 from nnopt.core.point import Point
 from nnopt.core.status import STATUSES, Status
@@ -29,7 +29,10 @@ _CALLS_PER_PARAMETER = 20  # a survey seldom takes more, so a smaller max_eval g
 class _Closure:
     """The `Landscape` of the closure in the weights that it uses, or in the coordinates z of x + (z − 1)·lines."""
 
-    def __init__(self, evaluator: Evaluator, point: Point, lines: Tensor | None) -> None:
+    def __init__(
+        self, evaluator: Evaluator, point: Point, start: Tensor | None = None, lines: Tensor | None = None
+    ) -> None:
+        self._start = point.x if start is None else start
         self._evaluator, self._point, self._lines = evaluator, point, lines
         self.eps = evaluator.objective.eps
 
@@ -61,14 +64,11 @@ class _Closure:
             triangle = torch.linalg.qr(columns, mode="r").R[: columns.shape[1] - 1]
         return triangle[None]
 
-    def ends(self, start: Tensor | None) -> Ends:
+    def ends(self) -> Ends:
         point = self._point
         if self._lines is None:
             sides = point.box or Box(torch.full_like(point.x, -math.inf), torch.full_like(point.x, math.inf))
-            x, first, lower, upper = (
-                point.used(each).cpu()[None]
-                for each in (point.x, point.x if start is None else start, *sides)
-            )
+            x, first, lower, upper = (point.used(each).cpu()[None] for each in (point.x, self._start, *sides))
         else:
             x = first = torch.ones(1, len(self._lines), dtype=point.x.dtype, device="cpu")
             lower, upper = -math.inf * x, math.inf * x
@@ -84,15 +84,13 @@ def verdict_on(
     After a search that ``has_failed``, the gradient may be wrong. Only a loss that has vanished is then a success.
     The survey keeps to the linear constraints whose rows are ``normals``.
     """
-    objective, flat, triangle = evaluator.objective, evaluator.objective.flat, None
+    flat = evaluator.objective.flat
     shapes = [shape for shape, offset in zip(flat.shapes, flat.offsets) if point.uses_parameter_at(offset)]
-    start = progress.first_weights
     weights = sum(map(math.prod, shapes))
     if not weights:
         return Status.SATURATED
-    is_small = is_small_fit(shapes) and (
-        evaluator.has_triangle or weights <= max(_MOST_SURVEYED, progress.productive / 2)
-    )
+    is_affordable = evaluator.has_triangle or weights <= max(_MOST_SURVEYED, progress.productive / 2)
+    is_small, triangle = is_small_fit(shapes) and is_affordable, None
     if is_small and evaluator.has_triangle:
         point, triangle = evaluator.triangle(point.x)
     elif point.known_gradient is None:
@@ -100,31 +98,30 @@ def verdict_on(
     if not point.finite:
         return Status.NON_FINITE
 
-    landscape = _Closure(evaluator, point, None)
+    landscape = _Closure(evaluator, point, progress.first_weights)
     if triangle is not None:
-        triangle = landscape.of_used(triangle)
-        if not has_failed and _is_plain_minimum(landscape.ends(start), triangle, objective.eps):
+        triangle, (x, loss, _, start, box) = landscape.of_used(triangle), landscape.ends()
+        if not has_failed and is_plain_minimum(x, start, loss, triangle.mT @ triangle, box, landscape.eps):
             return Status.STALLED
-    if not is_small and _is_below_rounding_at_origin(evaluator, point):
-        return Status.STALLED
-    is_small &= objective.remaining >= _CALLS_PER_PARAMETER * weights
-    if not is_small or normals is not None:
-        lines = _lines_to_survey(point, normals, is_small)
+    surveys_all = is_small and evaluator.objective.remaining >= _CALLS_PER_PARAMETER * weights
+    if not surveys_all or normals is not None:
+        lines = _lines_to_survey(point, normals, surveys_all)
         if not len(lines):  # a vertex
             return Status.SEARCH_FAILED if has_failed else Status.STALLED
-        landscape, triangle = _Closure(evaluator, point, lines), None
+        landscape, triangle = _Closure(evaluator, point, lines=lines), None
 
-    survey = Survey(landscape, landscape.ends(start))
+    survey = Survey(landscape, landscape.ends())
     if has_failed and not survey.has_vanished:
         has_step = triangle is not None and finds_gauss_newton_step(survey, triangle)
         status = Status.RUNNING if has_step else Status.SEARCH_FAILED
-    elif not (is_small or survey.has_vanished) and is_plateau(evaluator, point):
+    elif not (surveys_all or survey.has_vanished) and is_plateau(evaluator, point):
         status = Status.SATURATED
     else:
         status = STATUSES[int(verdicts(survey, triangle))]
-    return (
-        evaluator.with_gradient(landscape.weights(survey.lowest_x[0])) if status is Status.RUNNING else status
-    )
+    if status is Status.RUNNING:
+        return evaluator.with_gradient(landscape.weights(survey.lowest_x[0]))
+    is_solved = status is Status.STALLED or (not is_small and _is_below_rounding_at_origin(evaluator, point))
+    return Status.STALLED if is_solved else status
 
 
 def _is_below_rounding_at_origin(evaluator: Evaluator, point: Point) -> bool:
@@ -136,20 +133,13 @@ def _is_below_rounding_at_origin(evaluator: Evaluator, point: Point) -> bool:
     return abs(point.loss) < evaluator.objective.eps * empty < math.inf
 
 
-def _is_plain_minimum(ends: Ends, triangle: Tensor, eps: float) -> bool:
-    return bool(is_plain_minimum(ends.x, ends.loss, triangle.mT @ triangle, ends.box, eps))
-
-
 def _lines_to_survey(point: Point, normals: Tensor | None, wants_all: bool) -> Tensor:
     """Steps as long as the weights, at right angles to the normals: all of them, or that of steepest descent.
 
     Angles are measured in units of the weights' own sizes.
     """
-    sizes = point.x.abs().where(point.x != 0, 1)
-    descent = -point.projected_gradient / (point.gradient_norm or 1.0) * sizes
-    if not descent.any():
-        descent = point.masked(irregular(len(sizes), sizes))
-    lines = descent[None]
+    sizes, lines = (each[None] for each in descent_in_own_units(point.x, point.projected_gradient))
+    lines = point.masked(lines)
     if normals is not None:
         rows = torch.nn.functional.normalize(normals * sizes.cpu().double(), eps=0)
         tangents = torch.linalg.svd(rows).Vh[int(torch.linalg.matrix_rank(rows)) :].to(sizes)

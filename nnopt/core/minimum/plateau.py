@@ -14,7 +14,7 @@ _FAR = 10
 # Beside a minimum, a slope grows by more than this factor.
 _LEAST_GROWTH = 10
 # On a plateau, at least this share of the weights has no effect. A trained network often has some dead weights.
-_DEAD_SHARE = 0.5
+DEAD_SHARE = 0.5
 
 
 def is_plateau(evaluator: Evaluator, point: Point) -> bool:
@@ -29,7 +29,7 @@ def is_plateau(evaluator: Evaluator, point: Point) -> bool:
     is_used = point.masked(sizes) > 0
     if point.box is not None:
         is_used &= point.box.lower < point.box.upper
-    least_dead = max(_DEAD_SHARE * int(is_used.sum()), 1)
+    least_dead = max(DEAD_SHARE * int(is_used.sum()), 1)
     slopes = point.gradient.abs() * sizes
     is_dead = is_used & (slopes < rounding)
     if is_dead.sum() < least_dead:

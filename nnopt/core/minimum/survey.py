@@ -43,6 +43,13 @@ class Ends(NamedTuple):
     box: Box
 
 
+def descent_in_own_units(x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+    """The sizes of the parameters, and steepest descent in those units, up to 1. Without a slope, any direction."""
+    sizes, steepest = x.abs().where(x != 0, 1), gradient.abs().amax(-1, keepdim=True)
+    descent = torch.where(steepest > 0, -gradient / steepest * sizes, irregular(x.shape[-1], x))
+    return sizes, descent / descent.abs().amax(-1, keepdim=True)
+
+
 class Walls(NamedTuple):
     """What lies along some lines through each point. The first dimensions are the fit and the line."""
 

@@ -28,13 +28,16 @@ _DAMPING_GROWTH, _MOST_STEPS = 16, 40  # they span the dampings from float64's r
 _ELSEWHERE = 10  # parameters are changed by up to this factor, to see whether they are redundant there too
 _OVERRULING = 10  # a matrix overrules Gauss-Newton's only with values of this many times its error
 _FARTHEST = 64  # a probe along an axis goes this many times the parameter's size, or this far if that is more
-_LEAST_CURVATURE = 1e-3  # a point just off the floor of a curved valley has less along the valley
+_LEAST_CURVATURE = 1e-3  # less may be that along a curved valley, just off its floor
 _SAME_COLUMN = 0.05  # a step that changes no column's length by this fraction is within the model's range
 _HUGE = 1e9  # beyond the data in any usual unit, and its fourth power is still a float32
 
 
-def is_plain_minimum(x: Tensor, loss: Tensor, gram: Tensor, box: Box | None, eps: float) -> Tensor:
+def is_plain_minimum(
+    x: Tensor, start: Tensor, loss: Tensor, gram: Tensor, box: Box | None, eps: float
+) -> Tensor:
     """Whether JᵀJ is regular, and Gauss-Newton's step is short and promises nothing. ``gram`` is [J | r]ᵀ[J | r]."""
+    may_have_run_off = _has_grown(x, start).any(1)
     is_free = torch.ones_like(x, dtype=torch.bool) if box is None else _is_free(x, gram[:, -1, :-1], box)
     x, lengths = x.to(gram), gram.diagonal(0, 1, 2)[:, :-1].sqrt()
     per_length = torch.where(is_free, 1 / lengths, 0)
@@ -43,8 +46,9 @@ def is_plain_minimum(x: Tensor, loss: Tensor, gram: Tensor, box: Box | None, eps
     root, failure = torch.linalg.cholesky_ex(matrix)
     slopes = gram[:, -1, :-1] * per_length
     step = torch.cholesky_solve(slopes[..., None], root)[..., 0]
-    least_pivot = _LEAST_PIVOT * max(eps**2, torch.finfo(gram.dtype).eps)
-    is_regular = (failure == 0) & (root.diagonal(0, 1, 2).square() > least_pivot).all(1)
+    least_pivot = root.diagonal(0, 1, 2).amin(1).square()
+    is_regular = (failure == 0) & (least_pivot > _LEAST_PIVOT * max(eps**2, torch.finfo(gram.dtype).eps))
+    is_regular &= ~may_have_run_off | (least_pivot > _LEAST_CURVATURE)
     rounding = (eps * lengths * x).square().sum(1)  # what rounding the parameters adds to the loss
     promises_nothing = torch.linalg.vecdot(slopes, step) / 2 <= math.sqrt(eps) * loss.abs() + rounding
     is_short = ((step * per_length).abs() <= _SHORT_STEP * x.abs()).all(1)
@@ -77,7 +81,6 @@ def verdicts(survey: Survey, triangle: Tensor | None) -> Tensor:
     is_lost |= _has_effect_elsewhere(survey, is_free & ~triangle[..., :-1].any(1) & ~is_lower[:, None])
     is_settled = (model.decrease() <= survey.allowed) & (has_vanished | ~is_lost)
     is_settled &= ~_has_run_off(survey, model, model.is_resolved | is_lost[:, None])
-
     is_settled &= ~_is_thrown_by_step(survey, model, triangle, is_settled & ~is_lower & ~has_vanished)
     is_open = ~is_lower & (~is_settled | (model.rank == 0))
     codes = torch.where(is_lower, code_of(Status.RUNNING), code_of(Status.STALLED))
@@ -91,7 +94,7 @@ def verdicts(survey: Survey, triangle: Tensor | None) -> Tensor:
 
 def _by_walls(survey: Survey, is_free: Tensor, is_open: Tensor, is_settled: Tensor | None) -> Tensor:
     """The codes, from the loss around the points. ``is_settled`` is what Gauss-Newton's model says, if there is one."""
-    (x, _, gradient, _, box), has_vanished = survey.ends, survey.has_vanished
+    (x, _, gradient, start, box), has_vanished = survey.ends, survey.has_vanished
     sizes = x.double().abs().where(x != 0, 1).clamp_min_(torch.finfo(torch.float64).tiny)
     axes = survey.walls(
         sizes.diag_embed(), _FARTHEST * sizes.reciprocal().clamp_min_(1), is_open[:, None] & is_free
@@ -110,9 +113,8 @@ def _by_walls(survey: Survey, is_free: Tensor, is_open: Tensor, is_settled: Tens
     valleys = survey.walls(lines.nan_to_num_(0, 0, 0), torch.ones_like(sizes), is_weak)
 
     is_endless = (is_weak & (valleys.flat_sides < 2) & ~valleys.are_parabolas).any(1)
-    has_run_off = (is_endless & _has_grown(survey).any(1)) | _has_run_off(
-        survey, model, valleys.flat_sides == 0
-    )
+    has_run_off = is_endless & _has_grown(x, start).any(1)
+    has_run_off |= _has_run_off(survey, model, valleys.flat_sides == 0)
     is_minimum = ((model.decrease() <= survey.allowed) | has_vanished) & ~has_run_off
     if is_settled is not None:
         is_curved = model.curvatures > (_OVERRULING * model.resolution).clamp_min(_LEAST_CURVATURE)
@@ -152,27 +154,24 @@ def _is_thrown_by_step(survey: Survey, model: Quadratic, triangle: Tensor, is_wa
     return is_thrown
 
 
-def _has_grown(survey: Survey) -> Tensor:
-    first_size = survey.ends.start.abs()
-    return (survey.ends.x.abs() > _RUN_OFF * first_size) & (first_size > 0)
+def _has_grown(x: Tensor, start: Tensor) -> Tensor:
+    return (x.abs() > _RUN_OFF * start.abs()) & (start != 0)
 
 
 def _has_run_off(survey: Survey, model: Quadratic, counts: Tensor) -> Tensor:
-    """Whether a parameter has grown by far, to where the loss cannot tell it from half its value."""
-    return (_has_grown(survey) & (model.leeway(survey.allowed, counts) > survey.ends.x.abs() / 2)).any(1)
+    """Whether a parameter has grown by far, to where the loss cannot tell its first digit."""
+    x, start = survey.ends.x, survey.ends.start
+    return (_has_grown(x, start) & (model.leeway(survey.allowed, counts) > x.abs() / 10)).any(1)
 
 
 def _has_effect_elsewhere(survey: Survey, is_idle: Tensor) -> Tensor:
     """Whether parameters without any effect here have one when they are huge or tiny, as a lost peak's have."""
-    x, has_effect = survey.ends.x, torch.zeros_like(is_idle[:, 0])
+    has_effect = torch.zeros_like(is_idle[:, 0])
     for value in (_HUGE, 1 / _HUGE):
         if len(fits := (is_idle.any(1) & ~has_effect).nonzero()[:, 0]):
-            loss = survey.landscape.evaluate(survey.inside(x.masked_fill(is_idle, value)[fits], fits), fits)[
-                0
-            ]
-            has_effect[fits] = loss.isfinite() & (
-                (loss - survey.ends.loss[fits]).abs() > survey.allowed[fits]
-            )
+            elsewhere = survey.inside(survey.ends.x.masked_fill(is_idle, value)[fits], fits)
+            change = survey.landscape.evaluate(elsewhere, fits)[0] - survey.ends.loss[fits]
+            has_effect[fits] = change.isfinite() & (change.abs() > survey.allowed[fits])
     return has_effect
 
 
