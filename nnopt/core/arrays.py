@@ -16,7 +16,7 @@ def as_tensor(array: Tensor | np.ndarray, name: str) -> Tensor:
             f"{name} has masked values, and needs a number in every place; give them with .filled(value)"
         )
     dtype = array.dtype.newbyteorder("=")
-    if dtype.kind == "u" and dtype.itemsize > 1:  # torch has next to no operations for these
+    if dtype.kind == "u":  # torch has next to no operations for these, and a difference would wrap around
         dtype = np.promote_types(dtype, np.int8)
     if dtype.kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, and has the dtype {array.dtype}")

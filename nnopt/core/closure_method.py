@@ -21,8 +21,8 @@ from nnopt.core.closure.libraries import (
 from nnopt.core.evaluator import CurvatureEvaluator, Evaluator
 from nnopt.core.flat import FlatView, is_small_fit, norm_later
 from nnopt.core.joint_method import Closure, JointMethod
-from nnopt.core.minimum.of_closure import verdict_on
-from nnopt.core.minimum.plateau import is_plateau
+from nnopt.core.minimum.of_closure import has_met_tolerance_on_plateau, verdict_on
+from nnopt.core.minimum.prober import Prober
 from nnopt.core.objective import BudgetSpent, Objective
 from nnopt.core.options import Check, flag, integer, nonnegative, optional
 from nnopt.core.point import Point
@@ -84,11 +84,11 @@ class ClosureMethod(JointMethod, SeesGradScaler):
 
     def _verify_solution(self, evaluator: Evaluator, point: Point, status: Status) -> Point | Status:
         """A run has come to rest with this status. This may give another, or a lower point from which to go on."""
-        if status is Status.CONVERGED and not is_stationary(
-            point, None
-        ):  # a tolerance says what is near enough
-            return Status.SATURATED if is_plateau(evaluator, point) else status
         has_failed, normals = status is Status.SEARCH_FAILED, self._active_normals(point)
+        evaluator = Prober(evaluator, self._records[Progress])
+        if status is Status.CONVERGED and not is_stationary(point, None):
+            is_false = has_met_tolerance_on_plateau(evaluator, point, is_constrained=normals is not None)
+            return Status.SATURATED if is_false else status
         outcome = verdict_on(evaluator, point, self._records[Progress], has_failed, normals)
         return status if outcome is Status.STALLED and status is Status.CONVERGED else outcome
 
@@ -141,6 +141,7 @@ class ClosureMethod(JointMethod, SeesGradScaler):
         status = stopping.status_at(path.last)
         if path.last.finite:
             self._resume(stopping.progress, path.last, objective.flat)
+            status = Status(stopping.progress.untested or status)
 
         iterations = self._options.get("max_iter", 1) if self._options["lr"] else 0
         while True:
@@ -192,10 +193,17 @@ class ClosureMethod(JointMethod, SeesGradScaler):
             return status
         if progress.verdict is not None and status is not Status.CONVERGED:
             return Status(progress.verdict)
+        probes = len(progress.probes)
         try:
             outcome = self._verify_solution(evaluator, point, status)
-        except BudgetSpent:  # the next step has more calls left for the test, unless this one had them all
-            return Status.RUNNING if self.stats["iterations"] and status is Status.STALLED else status
+        except BudgetSpent:
+            if (
+                self.stats["iterations"] or len(progress.probes) > probes
+            ):  # the next step goes on with the test
+                progress.untested = status.value
+                return Status.RUNNING
+            outcome = status
+        progress.end_test()
         if isinstance(outcome, Status):
             progress.verdict = None if outcome is Status.CONVERGED else outcome.value
         return outcome

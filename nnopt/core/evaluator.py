@@ -1,7 +1,5 @@
 """What a closure method finds out at a point before it takes a step from there."""
 
-from typing import ClassVar
-
 from torch import Tensor
 
 from nnopt.core.closure.hooks import suspend_clipping
@@ -15,7 +13,7 @@ from nnopt.core.stopping import StoppingRule
 class Evaluator:
     """Finds the loss and the gradient. It lives for one step; what must last longer goes into a record."""
 
-    has_triangle: ClassVar[bool] = False
+    has_triangle = False
 
     def __init__(self, objective: Objective) -> None:
         self.objective = objective

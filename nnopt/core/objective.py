@@ -23,6 +23,8 @@ from nnopt.core.ranks import Ranks
 
 AnyPoint = TypeVar("AnyPoint", bound=Point[Any])
 
+_MOST_REPEATS = 2
+
 
 class BudgetSpent(Exception):
     """``max_eval`` allows no further call of the closure."""
@@ -60,6 +62,9 @@ class Objective:
         self.start_is_trial = False
         """Whether the last step went there without calling the closure."""
         self._replay = Replay(flat.devices, caller.cache.drawers)
+        self._first: tuple[Tensor, SupportsFloat] | None = None
+        """Where the first call was, and its loss, until the second."""
+        self._is_repeating = False
         self._statistics = TrialStatistics()
         self._called_at: Tensor | None = None
         self._held: Tensor | None = flat.read()
@@ -198,6 +203,10 @@ class Objective:
         """The first half of `run`. The loss is the closure's own, and may not have been read yet."""
         if self.remaining <= 0:
             raise BudgetSpent
+        if self._first is not None:
+            first, self._first = self._first, None
+            if self._replay.end_first_call() and self.ranks.count == 1 and self.remaining > _MOST_REPEATS:
+                self._see_who_draws(*first, holds_backward=consume is not None)
         x = self.move(x)
         for param in self.flat.params:
             param.grad = None
@@ -208,16 +217,29 @@ class Objective:
         is_counted = self.evaluations == 1 and self.counts_statistics
         with self.ranks.agreeing() as total, Scope(), torch.enable_grad():
             if self.replays:
-                self._replay.begin_call()
+                self._replay.begin_call(self._is_repeating)
             if is_counted:
                 begin_counted_call()
             loss = self._local_loss(consume)
             if is_counted:
                 end_counted_call()
+            if self.evaluations == 1 and self.replays:
+                self._first = x, loss
             if self.ranks.count == 1:
                 return x, loss
             total[0] = float(loss)
         return x, total[0] / self.ranks.count
+
+    def _see_who_draws(self, x: Tensor, loss: SupportsFloat, holds_backward: bool) -> None:
+        """Repeat the first call. If another thread shares the closure's generator, only the repeats can agree."""
+        self._is_repeating, consume = True, (lambda loss: None) if holds_backward else None
+        for _ in range(_MOST_REPEATS):
+            earlier, loss = float(loss), self._call(x.clone(), consume)[1]
+            if math.isclose(earlier, float(loss), rel_tol=self.eps**0.75):
+                break
+        else:
+            self._replay.include_other_threads()
+        self._is_repeating = False
 
     def _read(self, x: Tensor, closure_loss: SupportsFloat) -> float:
         """The second half of `run`: the value of what is minimised."""

@@ -8,8 +8,8 @@ least loss nor the least gradient norm, brings it to rest. Whether that is at a 
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, SupportsFloat
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, SupportsFloat
 
 import torch
 from torch import Tensor
@@ -61,6 +61,10 @@ class Progress(Record):
     """Where a small fit began, which tells whether its parameters have run off."""
     verdict: str | None = None
     """What the test of a minimum has said, if no progress has been made since."""
+    untested: str | None = None
+    """The status with which the run came to rest, while ``max_eval`` spreads that test over several steps."""
+    probes: list[dict[str, Any]] = field(default_factory=list)
+    """What that test has found so far."""
 
     def continues_at(self, point: Point) -> bool:
         """Whether this is the point, and the loss, at which the last step ended."""
@@ -74,8 +78,12 @@ class Progress(Record):
     def start(self, point: Point) -> None:
         self.productive = self.idle = self.slight = 0
         self.verdict = None
+        self.end_test()
         self.first_loss = self.least_loss = self.last_loss = point.loss
         self.first_gradient_norm = self.least_gradient_norm = self.last_gradient_norm = point.gradient_norm
+
+    def end_test(self) -> None:
+        self.untested, self.probes = None, []
 
     def note_options(self, options: str) -> None:
         """Reset the idle count if the options have changed, since earlier idle iterations then prove nothing."""

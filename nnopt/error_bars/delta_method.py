@@ -73,6 +73,8 @@ def standard_errors(predict: Callable[[], Tensor], params: Any, covariance: Tens
         values = predict()
         _check(values, parameters)
         refuse_if_random(values.detach(), predict().detach(), flat.eps)
+    if not values.numel():
+        return values.detach()
     Precision(flat.device).use_full()
     errors, uncancelled = _errors(values, flat, matrix, is_undetermined)
     if not errors.isfinite().all():

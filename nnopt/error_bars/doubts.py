@@ -8,28 +8,19 @@ import torch
 from torch import Tensor, nn
 
 from nnopt.core.autograd.graph import (
-    Edge,
     children,
     consumers_below,
-    device_of,
     edge_of,
-    is_mean,
     kind,
-    pulled_back,
     saved,
-    shape_of,
     traverse,
 )
 from nnopt.least_squares.jacobian.interface import TermGraph
+from nnopt.least_squares.jacobian.products import gradients_of
 from nnopt.least_squares.loss.operations import KINKS
 from nnopt.least_squares.loss.reader import UnreadableLoss
 from nnopt.least_squares.loss.terms import (
     NORMS,
-    RESCALED,
-    RESHAPES,
-    SCALINGS,
-    SHIFTS,
-    SQUARES,
     Dependence,
     Loss,
     Term,
@@ -38,7 +29,7 @@ from nnopt.least_squares.loss.walk import Walk
 
 _KINKED_LOSSES = {"HuberLoss", "SmoothL1Loss"}
 _BRANCHES = {*KINKS, "Where"}
-_SAME_WEIGHT = 1e-4  # weights within this share of each other differ by rounding alone
+_FITTED_SLOPE = 0.1  # a fit leaves less than this fraction of the slopes that its terms have one by one
 
 
 def absolute_values(loss: Tensor, dependence: Dependence) -> Iterator[Tensor]:
@@ -97,14 +88,17 @@ def other_parameters(
     """The trainable tensors of a loss that were not passed.
 
     The points of a physics-informed loss require a gradient too. They are told by the closure's differentiating by
-    them, for which ``differentiated`` has their ids, or by there being one for each residual that uses them.
+    them, for which ``differentiated`` has their ids. Or there is one for each sample, and they have not been fitted.
     """
 
     def are_points(leaf: Any) -> bool:
-        residuals = [each.term.scale.numel() for each in terms if leaf in each.consumers]
-        has_their_number = 1 < max(residuals, default=0) <= leaf.variable.numel()
-        return not isinstance(leaf.variable, nn.Parameter) and (
-            id(leaf.variable) in differentiated or has_their_number
+        if isinstance(leaf.variable, nn.Parameter):
+            return False
+        users = [each.term for each in terms if leaf in each.consumers]
+        samples = max((len(torch.atleast_1d(term.scale)) for term in users), default=math.inf)
+        has_their_number = leaf.variable.numel() >= samples and (samples > 1 or leaf.variable.dim() > 1)
+        return id(leaf.variable) in differentiated or (
+            has_their_number and not _is_fitted(leaf.variable, loss, users)
         )
 
     roots = [edge_of(each)[0] for each in ([loss] if isinstance(loss, Tensor) else loss)]
@@ -112,74 +106,9 @@ def other_parameters(
     return [leaf.variable for leaf in leaves if dependence.index(leaf) is None and not are_points(leaf)]
 
 
-def why_no_likelihood(loss: Tensor, dependence: Dependence) -> str | None:
-    """What a loss is, if it is not plainly a negative log-likelihood that is summed over the data."""
-    weights = list(_weights_of_data(edge_of(loss), 1.0, dependence))
-    if any(is_averaged and not _is_near(weight, 1, 0.5) for weight, is_averaged in weights):
-        return "a mean over the data"
-    try:
-        terms = _walk(loss, dependence).terms()
-    except UnreadableLoss:
-        terms = []
-    if not weights and any(term.origin == RESCALED for term in terms):
-        return "a function of a whole sum or mean, such as its root"
-    if not all(_is_near(weight, 1, 0.5) for weight, _ in weights):
-        return "a multiple of a sum, which may be a mean or χ²"
-    if terms and all(term.origin == SQUARES for term in terms):
-        is_halved = bool(weights) and all(_is_near(weight, 0.5) for weight, _ in weights)
-        return None if is_halved or _are_gaussian(terms, loss) else "a sum of squares that may be χ² or χ²/2"
-    return "a product that may be χ² or χ²/2" if kind(edge_of(loss)[0]) == "Dot" else None
-
-
-def _is_near(weight: float, *candidates: float) -> bool:
-    return any(math.isclose(abs(weight), each, rel_tol=_SAME_WEIGHT) for each in candidates)
-
-
-def _are_gaussian(terms: Sequence[Term], loss: Tensor) -> bool:
-    """Whether each square is halved, or has a weight and comes with a constant, as from ``Normal.log_prob``."""
-
-    def all_have(curvature: float) -> bool:
-        return all(
-            ((each.scale == 0) | ((each.scale.square() - curvature).abs() < _SAME_WEIGHT)).all()
-            for each in terms
-        )
-
-    squares = sum(term.residual.square().sum() for term in terms) / 2
-    has_constant = abs(loss - squares).item() > torch.finfo(loss.dtype).eps ** 0.5 * abs(loss.item())
-    return all_have(1) or (has_constant and not all_have(2))
-
-
-def _weights_of_data(edge: Edge, weight: float, dependence: Dependence) -> Iterator[tuple[float, bool]]:
-    """For each sum over the data, the weight that one element has in the loss, and whether that is by a mean."""
-    node, name = edge[0], kind(edge[0])
-    inputs = dependence.live_inputs(node)
-    if name in ("Sum", "Mean", "Nansum", "Dot") or saved(node, "reduction") is not None:
-        count = math.prod(shape_of(inputs[0][1])) // math.prod(shape_of(edge))
-        if name == "Mean" or is_mean(
-            node
-        ):  # cross-entropies divide by the labels, which are fewer than their inputs
-            yield weight / float(saved(node, "total_weight", count)), True
-        elif count > 2 and _is_near(weight * _uniform_factor(inputs[0][1], dependence) * count, 1, 0.5):
-            yield 1 / count, True
-        else:
-            yield weight, False
-    elif name in {*SHIFTS, *RESHAPES, *SCALINGS, "ToCopy"} and math.prod(shape_of(edge)) == 1:
-        slopes = pulled_back(edge, torch.ones(shape_of(edge), device=device_of(edge)))
-        is_constant = name not in SCALINGS or dependence.only_input(
-            edge
-        )  # a fitted factor, as 1/σ², is no weight
-        for position, child in inputs:
-            yield from _weights_of_data(
-                child, weight * float(slopes[position] if is_constant else 1), dependence
-            )
-
-
-def _uniform_factor(edge: Edge, dependence: Dependence) -> float:
-    """The one number by which the last operations have multiplied all elements of a tensor."""
-    factor = 1.0
-    while kind(edge[0]) in SCALINGS and (only := dependence.only_input(edge)):
-        least, most = pulled_back(edge, torch.ones(shape_of(edge), device=device_of(edge)))[only[0]].aminmax()
-        if least != most:
-            break
-        factor, edge = factor * float(most), only[1]
-    return factor
+def _is_fitted(tensor: Tensor, loss: Loss, terms: Sequence[Term]) -> bool:
+    """Whether the terms' slopes in this tensor cancel in the whole loss, as those of a fit's latent inputs do."""
+    seeds = None if isinstance(loss, Tensor) else [each.detach() for each in loss]
+    (whole,) = torch.autograd.grad(loss, [tensor], seeds, retain_graph=True)
+    slopes = [gradients_of(term, term.scale * term.residual, [tensor])[0] for term in terms]
+    return bool(whole.norm() < _FITTED_SLOPE * sum(slope.norm() for slope in slopes))

@@ -1,5 +1,6 @@
 """What a fit's closure shows of its data, chunk by chunk."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,8 +9,9 @@ from torch import Tensor
 
 from nnopt.core.closure.global_state import Patch
 from nnopt.core.flat import FlatView
-from nnopt.error_bars.doubts import absolute_values, has_kink, other_parameters, why_no_likelihood
-from nnopt.error_bars.points import measured_labels
+from nnopt.error_bars.doubts import absolute_values, has_kink, other_parameters
+from nnopt.error_bars.likelihood import why_no_likelihood
+from nnopt.error_bars.points import measured_labels, with_origin_points
 from nnopt.least_squares.chooser import jacobians_of
 from nnopt.least_squares.jacobian.interface import Jacobian
 from nnopt.least_squares.loss.reader import UnreadableLoss
@@ -68,13 +70,15 @@ class Fit:
     def _add_rows(self, jacobians: list[Jacobian], measured_points: int) -> None:
         """A row of zeros is no degree of freedom, unless it is a measurement that the model meets exactly."""
         tally, triangle = self.tally, self.triangle
-        counted = tally.residuals
+        counted, shapes = tally.residuals, [each.graph.term.scale.shape for each in jacobians]
         for jacobian in jacobians:
             before, rows_before = tally.residuals, triangle.nonzero_rows
             tally.add(jacobian.graph.term)
             triangle.add(jacobian)
             tally.residuals = min(tally.residuals, before + triangle.nonzero_rows - rows_before)
-        tally.residuals = max(tally.residuals, counted + measured_points)
+        curves = sum(math.prod(shape) // max(shape, default=1) for shape in shapes)
+        nonzero = torch.tensor(tally.residuals - counted, device="cpu")
+        tally.residuals = counted + int(with_origin_points(nonzero, measured_points, curves))
 
     def _note_form(self, loss: Tensor, dependence: Dependence) -> None:
         if not self.tally.origins.isdisjoint({ROBUST, CONVEX}):

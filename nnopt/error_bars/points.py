@@ -1,7 +1,8 @@
 """Tell a measurement that happens to be met exactly, as at the origin, from a point that is masked out.
 
 Both are a row of zeros in [J | r]. But a mask multiplies the difference of model and data, or selects, whereas the
-model's own zero arises further down. So the graph is followed from the residuals to that difference.
+model's own zero arises further down. So the graph is followed from the residuals to that difference. Below
+it, a factor of zeros and ones is still a mask. Other zeros there may be weights, so only a few count as measurements.
 """
 
 from typing import Any
@@ -9,12 +10,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nnopt.core.autograd.graph import READABLE, Edge, kind, pulled_back, shape_of
+from nnopt.core.autograd.graph import READABLE, Edge, children, kind, pulled_back, saved, shape_of, traverse
 from nnopt.least_squares.loss.terms import RESHAPES, SCALINGS, SHIFTS, TRANSPOSES
 
 _REARRANGEMENTS = {*RESHAPES, *TRANSPOSES, "Cat", "Stack", "ToCopy"}
 _SELECTIONS = {"Where", "MaskedFill", "NanToNum"}
 _PICKS = {"Slice", "Index", "IndexSelect", "MaskedSelect", "Select"}
+_MOST_REPLICATES = 3  # of a measurement at the origin, in one curve
+
+
+def with_origin_points(nonzero_rows: Tensor, measured: Tensor | int, curves: int = 1) -> Tensor:
+    """The number of data, from the rows that are not zero and the count of `measured_labels`."""
+    at_origin = (measured - nonzero_rows).clamp_min(0)
+    return nonzero_rows + at_origin * (at_origin <= _MOST_REPLICATES * curves)
 
 
 def measured_labels(edge: Edge, labels: Tensor, is_difference: bool = False) -> Tensor:
@@ -42,8 +50,23 @@ def measured_labels(edge: Edge, labels: Tensor, is_difference: bool = False) -> 
                 stack.append((child, labels * (slopes != 0), is_difference))
                 continue
         if is_difference:
-            found.append(labels[labels > 0])
+            found.append(labels[(labels > 0) & ~_is_masked_below(node, labels)])
     return torch.cat(found)
+
+
+def _is_masked_below(root: Any, labels: Tensor) -> Tensor:
+    """Where some product below this node has a constant factor of zeros and ones that is zero."""
+    is_masked = torch.zeros_like(labels, dtype=torch.bool)
+    for node in traverse([root], children):
+        if kind(node) != "Mul":
+            continue
+        for name, (source, _) in zip(("self", "other"), node.next_functions):
+            factor = saved(node, name) if source is None else None
+            if not isinstance(factor, Tensor) or factor.shape != labels.shape[labels.dim() - factor.dim() :]:
+                continue
+            if ((factor == 0) | (factor == 1)).all():
+                is_masked |= factor == 0
+    return is_masked
 
 
 def _is_elementwise(name: str, edge: Edge, inputs: list[tuple[int, Any]]) -> bool:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from nnopt.core.devices import in_float64
 from nnopt.error_bars.inverse import at_bounds, inverse_gram, rounding_of_triangle, with_infinities
+from nnopt.error_bars.points import with_origin_points
 from nnopt.many_fits.jacobians import Jacobians
 from nnopt.many_fits.problem import Problem
 
@@ -36,7 +37,9 @@ def covariances(
     signal = torch.linalg.vecdot(augmented[:, :-1].square().sum(2), x.double().square())
     is_same = (square - 2 * loss).abs() <= math.sqrt(eps) * square + eps * signal
     is_sound = is_minimum & is_same
-    residuals = augmented.masked_fill_(~is_sound[:, None, None], 0).any(1).sum(1).maximum(measured)
+    residuals = with_origin_points(
+        augmented.masked_fill_(~is_sound[:, None, None], 0).any(1).sum(1), measured
+    )
 
     triangle = torch.linalg.qr(augmented[:, :-1].mT, mode="r").R
     rounding = rounding_of_triangle(eps, jacobians.residuals)

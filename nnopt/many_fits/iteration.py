@@ -101,7 +101,7 @@ def proposed(pool: Pool, problem: Problem, eps: float) -> tuple[Pool, Proposals]
     doubtful = (is_slight & (pool.rejections == 0)).nonzero()[:, 0]
     if len(doubtful):
         bold = pool.rows(doubtful)
-        bold = bold._replace(damping=bold.damping.clamp_max(problem.size * torch.finfo(pool.gram.dtype).eps))
+        bold = bold._replace(damping=bold.damping.clamp_max(problem.size * eps))
         bold_x, bold_decrease = _solved(bold, problem)
         is_hidden = bold_decrease > _CLEAR_DECREASE * rounding[doubtful]
         x[doubtful], decrease[doubtful], is_slight[doubtful] = bold_x, bold_decrease, ~is_hidden

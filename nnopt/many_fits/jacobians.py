@@ -37,7 +37,7 @@ from nnopt.core.closure.global_state import Scope, enter_mode
 from nnopt.core.flat import irregular
 from nnopt.core.refusal import Refusal
 from nnopt.error_bars.points import measured_labels
-from nnopt.least_squares.loss.misuse import refuse_false_residuals
+from nnopt.least_squares.loss.misuse import mark_composite_losses, refuse_false_residuals
 from nnopt.least_squares.loss.operations import ELEMENTWISE
 from nnopt.least_squares.loss.terms import RESHAPES, SHIFTS, Dependence
 from nnopt.many_fits.problem import Problem
@@ -46,6 +46,10 @@ _PROBED_FITS = 4
 _PROBE_SHIFT = 0.01  # the probe moves each parameter by this share, so that no zero in a start hides a column
 _COPIES = 4  # of each tensor that the function makes, with those of its backward passes
 _ELEMENTWISE = {*ELEMENTWISE, *RESHAPES, *SHIFTS, "Neg", "Abs", "Where", "MaskedFill", "ToCopy", "Expand"}
+_MASKS_SPREAD = (
+    "masked values reach residuals other than their own, as through a sum, a maximum or a comparison of the data; "
+    "pass data.filled(0) and ~data.mask as two arrays, and apply the mask in the function"
+)
 
 Shape = tuple[int, ...]
 Way = Callable[[Tensor, Sequence[Tensor]], Tensor]
@@ -132,22 +136,22 @@ class Jacobians:
     def find_masked_residuals(self, most_fits: int) -> None:
         """Find the residuals that use a masked value: those which a NaN in its place makes NaN."""
         problem = self._problem
-        if not problem.has_masks:
+        if not problem.masked_arrays:
             return
-        pieces = []
+        self._is_masked = torch.empty(problem.count, self.residuals, dtype=torch.bool, device=problem.device)
         for fits in torch.arange(problem.count, device=problem.device).split(most_fits):
             x = problem.start_of(fits)
-            plain, other, spoilt = (
-                self._with_graph(x, problem.data_of(fits, change))[1].detach() for change in (0, 1, math.nan)
-            )
-            pieces.append(spoilt.isnan() & ~plain.isnan())
-            is_all = pieces[-1].all(1) & ~problem.has_wholly_masked_data(fits)
-            if is_all.any() or not (pieces[-1] | torch.isclose(plain, other, 0, 0, equal_nan=True)).all():
-                raise Refusal(
-                    "masked values reach residuals other than their own, as through a sum, a maximum or a comparison "
-                    "of the data; pass data.filled(0) and ~data.mask as two arrays, and apply the mask in the function"
+            try:
+                plain, other, spoilt = (
+                    self._with_graph(x, problem.data_of(fits, change))[1].detach()
+                    for change in (0, 1, math.nan)
                 )
-        self._is_masked = torch.cat(pieces)
+            except (IndexError, RuntimeError) as error:  # the masked values serve as indices
+                raise Refusal(_MASKS_SPREAD) from error
+            self._is_masked[fits] = is_masked = spoilt.isnan() & ~plain.isnan()
+            is_all = is_masked.all(1) & ~problem.has_wholly_masked_data(fits)
+            if is_all.any() or not (is_masked | torch.isclose(plain, other, 0, 0, equal_nan=True)).all():
+                raise Refusal(_MASKS_SPREAD)
 
     def __call__(self, x: Tensor, fits: Tensor) -> Tensor:
         """Where only a fit's derivatives are not finite, they are found again with 0 · ∞ taken as 0."""
@@ -247,7 +251,8 @@ def _uses_of_parameters(residual: Tensor, copies: Tensor) -> list[tuple[int, Gra
 def _one_fit(problem: Problem, row: Tensor, data: Sequence[Any]) -> list[Shape]:
     """The shape of one fit's residuals, and those of the tensors that the function makes on the way."""
     try:
-        with torch.enable_grad():
+        with Scope(), torch.enable_grad():
+            mark_composite_losses()
             residual = problem.residuals(
                 problem.shaped(row.requires_grad_()), *data, check=refuse_false_residuals
             )

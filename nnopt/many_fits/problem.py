@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -74,7 +74,7 @@ class Problem:
     @property
     def data_elements(self) -> int:
         """The numbers in the data of one fit."""
-        return sum(array.values.shape[1:].numel() for array in self._arrays)
+        return sum(math.prod(array.values.shape[1:]) for array in self._arrays)
 
     def start_of(self, fits: Tensor) -> Tensor:
         start, box = self._rows(self._starts.values(), fits), self.box_of(fits)
@@ -84,23 +84,20 @@ class Problem:
         return None if self._sides is None else Box(*(self._rows(side, fits) for side in zip(*self._sides)))
 
     def data_of(self, fits: Tensor, change_of_masked: float = 0) -> list[Any]:
-        """A masked value is replaced by one that is not, plus this change."""
+        """A masked value is replaced by one of its own fit that is not, plus this change."""
         return tree_map(lambda array: array.rows(fits, change_of_masked), self._data)
 
-    @property
-    def has_masks(self) -> bool:
-        return any(array.mask is not None for array in self._arrays)
+    @cached_property
+    def masked_arrays(self) -> list["_Array"]:
+        return [array for array in self._arrays if np.ma.is_masked(array.values)]
 
     def has_wholly_masked_data(self, fits: Tensor) -> Tensor:
         """For each of these fits, whether the masks together leave nothing of the arrays of some shape."""
         joined: dict[torch.Size, Tensor] = {}
-        for mask in [array.mask[fits.cpu()] for array in self._arrays if array.mask is not None]:
+        for mask in [array.mask(fits) for array in self.masked_arrays]:
             joined[mask.shape] = mask | joined.get(mask.shape, False)
-        return (
-            torch.stack([mask.reshape(len(fits), -1).all(1) for mask in joined.values()])
-            .any(0)
-            .to(fits.device)
-        )
+        are_whole = [mask.reshape(len(fits), -1).all(1) for mask in joined.values()]
+        return torch.stack(are_whole).any(0).to(fits.device)
 
     def _rows(self, tensors: Any, fits: Tensor) -> Tensor:
         pieces = [
@@ -141,28 +138,32 @@ def _label(what: str, name: str) -> str:
 
 @dataclass
 class _Array:
-    """One of the data, with a first dimension for the fits."""
+    """One of the data, with a first dimension for the fits. An array is converted only a few rows at a time."""
 
     label: str
-    values: Tensor
-    mask: Tensor | None
+    values: Tensor | np.ndarray
+
+    def mask(self, fits: Tensor) -> Tensor:
+        return torch.from_numpy(np.ma.getmaskarray(np.asanyarray(self.values)[fits.numpy(force=True)]))
 
     def rows(self, fits: Tensor, change_of_masked: float) -> Tensor:
-        fits = fits.to(self.values.device)
-        rows = self.values.index_select(0, fits)
-        return rows if self.mask is None else torch.where(self.mask[fits], rows + change_of_masked, rows)
+        if isinstance(self.values, Tensor):
+            return self.values.index_select(0, fits.to(self.values.device))
+        rows = as_tensor(np.ma.getdata(self.values)[fits.numpy(force=True)], self.label)
+        if not isinstance(self.values, np.ma.MaskedArray) or not (mask := self.mask(fits)).any():
+            return rows
+        by_fit, is_usable = rows.reshape(len(rows), -1), (~mask & rows.isfinite()).reshape(len(rows), -1)
+        first_usable = by_fit.gather(1, is_usable.byte().argmax(1, keepdim=True))
+        stand_in = first_usable.where(is_usable.any(1, keepdim=True), 1) + change_of_masked
+        return torch.where(mask, stand_in.view(-1, *[1] * (rows.dim() - 1)), rows)
 
 
 def _columns(value: Any, label: str) -> _Array | dict[str, Any]:
-    """The fields of a record array, by name, or else the array."""
+    """The fields of a record array that hold no text, by name, or else the array."""
     if _is_record(value):
-        return {name: _columns(value[name], f"{label}[{name!r}]") for name in value.dtype.names}
-    if not np.ma.is_masked(value):
-        return _Array(label, _tensor(value, label), None)
-    stand_in = value.flat[np.argmin(value.mask)] if value.count() else 1
-    return _Array(
-        label, _tensor(value.filled(stand_in), label), torch.tensor(value.mask.copy(), device="cpu")
-    )
+        names = [name for name in value.dtype.names if value.dtype[name].base.kind not in "SUO"]
+        return {name: _columns(value[name], f"{label}[{name!r}]") for name in names}
+    return _Array(label, value if isinstance(value, np.ndarray) else _tensor(value, label))
 
 
 def _is_record(value: Any) -> bool:

@@ -110,6 +110,9 @@ class _AnnouncingGenerator(np.random.MT19937):
     def __init__(self, real: Any) -> None:
         self._real, self._lock = real, _AnnouncingLock(real.lock)
 
+    def __reduce__(self) -> Any:
+        return self._real.__reduce__()
+
     def _legacy_seeding(self, seed: Any) -> None:
         self._real._legacy_seeding(seed)
 

@@ -2,6 +2,7 @@
 
 The quick way is to set a generator back before each call. That is right only if the closure alone draws from it. So
 when a generator has moved, one call is watched to see who draws. Meanwhile the closure draws from a private stream.
+That call repeats the first, since other threads may be working for the closure, which shows as another loss.
 """
 
 from collections.abc import Collection
@@ -17,6 +18,7 @@ from nnopt.core.randomness import advanced, branched_states, generator_states, l
 States = dict[str, Any]
 
 _CLOSURE, _OTHER_THREADS, _BOTH = "closure", "other threads", "both"
+_WORKERS = "threads that work for the closure"
 
 
 class _PrivateStream:
@@ -71,18 +73,29 @@ class Replay:
         """For each library that must be replayed, the states from which the first call drew."""
         self._after_first: States = {}
 
-    def begin_call(self) -> None:
-        """Call it in the scope of one call of the closure."""
+    def end_first_call(self) -> bool:
+        """Note which generators have moved. Returns whether it has yet to be seen who draws from one of them."""
+        self._after_first = generator_states(self._devices)
+        for library in self._moved() - {*self._starts}:
+            self._starts[library] = _part(self._before_first, library)
+        return not self._starts.keys() <= self._drawers.keys() and can_watch()
+
+    def _moved(self) -> set[str]:
+        return {*map(library_of, advanced(self._before_first, self._after_first))}
+
+    def include_other_threads(self) -> None:
+        """The loss depends on what they draw, so their numbers are replayed from now on."""
+        for library in self._moved():
+            if self._drawers.get(library) != _CLOSURE:
+                self._drawers[library], self._starts[library] = _WORKERS, _part(self._before_first, library)
+
+    def begin_call(self, is_repeat: bool) -> None:
+        """Call it in the scope of one call of the closure. Only a repeat of the first finds out who draws."""
         self._calls += 1
-        if self._calls == 2:
-            self._after_first = generator_states(self._devices)
-            for library in {*map(library_of, advanced(self._before_first, self._after_first))} - {
-                *self._starts
-            }:
-                self._starts[library] = _part(self._before_first, library)
         watched = [library for library, who in self._drawers.items() if who == _BOTH]
         for library in self._starts.keys() - watched:
-            if self._is_closures_alone(library) or not can_watch():
+            stays_unknown = library not in self._drawers and not is_repeat
+            if self._is_closures_alone(library) or stays_unknown or not can_watch():
                 restore_generators(self._starts[library])
             else:
                 watched.append(library)
@@ -94,7 +107,7 @@ class Replay:
     def _is_closures_alone(self, library: str) -> bool:
         """A call that is replayed ends where the first ended, unless another thread has begun to draw."""
         if self._drawers.get(library) != _CLOSURE:
-            return False
+            return self._drawers.get(library) == _WORKERS
         return self._calls == 2 or not advanced(generator_states(self._devices, [library]), self._after_first)
 
     def _end_watch(self, streams: dict[str, _PrivateStream]) -> None:

@@ -15,7 +15,7 @@ from nnopt.core.evaluator import Evaluator
 from nnopt.core.flat import is_small_fit
 from nnopt.core.minimum.plateau import is_plateau
 from nnopt.core.minimum.survey import Ends, Survey, descent_in_own_units
-from nnopt.core.minimum.verdict import finds_gauss_newton_step, is_plain_minimum, verdicts
+from nnopt.core.minimum.verdict import finds_gauss_newton_step, is_on_plateau, is_plain_minimum, verdicts
 from nnopt.core.point import Point
 from nnopt.core.status import STATUSES, Status
 from nnopt.core.stopping import Progress
@@ -23,7 +23,6 @@ from nnopt.core.stopping import Progress
 # Without a Jacobian, each parameter that is surveyed costs two or more calls of the closure. So more than this
 # many are surveyed only after a run that has taken about as many calls.
 _MOST_SURVEYED = 32
-_CALLS_PER_PARAMETER = 20  # a survey seldom takes more, so a smaller max_eval gets the one along the gradient
 
 
 class _Closure:
@@ -103,9 +102,8 @@ def verdict_on(
         triangle, (x, loss, _, start, box) = landscape.of_used(triangle), landscape.ends()
         if not has_failed and is_plain_minimum(x, start, loss, triangle.mT @ triangle, box, landscape.eps):
             return Status.STALLED
-    surveys_all = is_small and evaluator.objective.remaining >= _CALLS_PER_PARAMETER * weights
-    if not surveys_all or normals is not None:
-        lines = _lines_to_survey(point, normals, surveys_all)
+    if not is_small or normals is not None:
+        lines = _lines_to_survey(point, normals, is_small)
         if not len(lines):  # a vertex
             return Status.SEARCH_FAILED if has_failed else Status.STALLED
         landscape, triangle = _Closure(evaluator, point, lines=lines), None
@@ -114,7 +112,7 @@ def verdict_on(
     if has_failed and not survey.has_vanished:
         has_step = triangle is not None and finds_gauss_newton_step(survey, triangle)
         status = Status.RUNNING if has_step else Status.SEARCH_FAILED
-    elif not (surveys_all or survey.has_vanished) and is_plateau(evaluator, point):
+    elif not (is_small or survey.has_vanished) and is_plateau(evaluator, point):
         status = Status.SATURATED
     else:
         status = STATUSES[int(verdicts(survey, triangle))]
@@ -122,6 +120,21 @@ def verdict_on(
         return evaluator.with_gradient(landscape.weights(survey.lowest_x[0]))
     is_solved = status is Status.STALLED or (not is_small and _is_below_rounding_at_origin(evaluator, point))
     return Status.STALLED if is_solved else status
+
+
+def has_met_tolerance_on_plateau(evaluator: Evaluator, point: Point, is_constrained: bool) -> bool:
+    """A tolerance says how near a minimum is near enough. But on a plateau any is met, however far off that is."""
+    flat = evaluator.objective.flat
+    if not (is_small_fit(flat.shapes) and flat.size <= _MOST_SURVEYED) or is_constrained:
+        return is_plateau(evaluator, point)
+    if point.known_gradient is None:
+        point = evaluator.with_gradient(point.x)
+    if not (
+        point.used(point.gradient * point.x).abs() < evaluator.objective.eps**0.75 * abs(point.loss)
+    ).any():
+        return False
+    landscape = _Closure(evaluator, point)
+    return bool(is_on_plateau(Survey(landscape, landscape.ends())))
 
 
 def _is_below_rounding_at_origin(evaluator: Evaluator, point: Point) -> bool:

@@ -105,7 +105,9 @@ class Survey:
 
     @property
     def has_found_lower(self) -> Tensor:
-        return (self._lowest_loss < self.ends.loss - self.negligible) & ~self.has_vanished
+        return self._lowest_loss < torch.where(
+            self.has_vanished, -self.allowed, self.ends.loss - self.negligible
+        )
 
     def inside(self, x: Tensor, fits: Tensor) -> Tensor:
         return x.to(self.ends.x.dtype).clamp(self.ends.box.lower[fits], self.ends.box.upper[fits])

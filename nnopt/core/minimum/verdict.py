@@ -17,13 +17,14 @@ from torch import Tensor
 from nnopt.core.box import Box
 from nnopt.core.flat import irregular
 from nnopt.core.minimum.quadratic import Quadratic
-from nnopt.core.minimum.survey import Survey
+from nnopt.core.minimum.survey import Survey, Walls
 from nnopt.core.status import Status, code_of
 
 # On a plateau, and in a valley without an end, the model's step is longer than this fraction of the parameters.
 _SHORT_STEP = 0.25
 _LEAST_PIVOT = 1e4  # times the rounding of JᵀJ. A smaller one needs the survey's more precise factorisation
 _RUN_OFF = 100  # a parameter that has grown by this factor must be determined by the loss
+_FAR_OFF = 1000  # the same where there is no Jacobian to tell a valley from a redundancy
 _DAMPING_GROWTH, _MOST_STEPS = 16, 40  # they span the dampings from float64's rounding to a negligible step
 _ELSEWHERE = 10  # parameters are changed by up to this factor, to see whether they are redundant there too
 _OVERRULING = 10  # a matrix overrules Gauss-Newton's only with values of this many times its error
@@ -80,7 +81,7 @@ def verdicts(survey: Survey, triangle: Tensor | None) -> Tensor:
     is_lost = _has_lost_rank(survey, model, is_free, ~is_lower & (model.rank < is_free.sum(1)))
     is_lost |= _has_effect_elsewhere(survey, is_free & ~triangle[..., :-1].any(1) & ~is_lower[:, None])
     is_settled = (model.decrease() <= survey.allowed) & (has_vanished | ~is_lost)
-    is_settled &= ~_has_run_off(survey, model, model.is_resolved | is_lost[:, None])
+    is_settled &= ~_has_run_off(survey, model, is_free, model.is_resolved | is_lost[:, None])
     is_settled &= ~_is_thrown_by_step(survey, model, triangle, is_settled & ~is_lower & ~has_vanished)
     is_open = ~is_lower & (~is_settled | (model.rank == 0))
     codes = torch.where(is_lower, code_of(Status.RUNNING), code_of(Status.STALLED))
@@ -92,29 +93,42 @@ def verdicts(survey: Survey, triangle: Tensor | None) -> Tensor:
     )
 
 
-def _by_walls(survey: Survey, is_free: Tensor, is_open: Tensor, is_settled: Tensor | None) -> Tensor:
-    """The codes, from the loss around the points. ``is_settled`` is what Gauss-Newton's model says, if there is one."""
-    (x, _, gradient, start, box), has_vanished = survey.ends, survey.has_vanished
-    sizes = x.double().abs().where(x != 0, 1).clamp_min_(torch.finfo(torch.float64).tiny)
-    axes = survey.walls(
-        sizes.diag_embed(), _FARTHEST * sizes.reciprocal().clamp_min_(1), is_open[:, None] & is_free
-    )
-    is_idle = is_open[:, None] & is_free & ~axes.has_effect & (gradient == 0)
+def is_on_plateau(survey: Survey) -> Tensor:
+    x, _, gradient, _, box = survey.ends
+    return _along_axes(survey, _is_free(x, gradient, box))[2]
+
+
+def _sizes(x: Tensor) -> Tensor:
+    return x.double().abs().where(x != 0, 1).clamp_min_(torch.finfo(torch.float64).tiny)
+
+
+def _along_axes(survey: Survey, is_wanted: Tensor) -> tuple[Walls, Tensor, Tensor]:
+    """The walls beside these parameters, which of them the loss does not use, and which fits are on a plateau."""
+    sizes, (_, _, gradient, _, box) = _sizes(survey.ends.x), survey.ends
+    axes = survey.walls(sizes.diag_embed(), _FARTHEST * sizes.reciprocal().clamp_min_(1), is_wanted)
+    is_idle = is_wanted & ~axes.has_effect & (gradient == 0)
     has_flat_side = ((axes.flat_sides > 0) & ~is_idle).any(1) | _has_effect_elsewhere(survey, is_idle)
     has_no_data = is_idle.any(1) & (is_idle | (box.lower == box.upper)).all(1)
-    is_on_plateau = has_no_data | (has_flat_side & ~has_vanished)
+    return axes, is_idle, has_no_data | (has_flat_side & ~survey.has_vanished)
 
+
+def _by_walls(survey: Survey, is_free: Tensor, is_open: Tensor, is_settled: Tensor | None) -> Tensor:
+    """The codes, from the loss around the points. ``is_settled`` is what Gauss-Newton's model says, if there is one."""
+    (x, _, gradient, start, _), has_vanished = survey.ends, survey.has_vanished
+    axes, is_idle, has_plateau = _along_axes(survey, is_open[:, None] & is_free)
     model = Quadratic.of_walls(axes, gradient, is_free & ~is_idle, survey.landscape.eps)
-    is_open = is_open & ~is_on_plateau & ~has_vanished
+    is_open = is_open & ~has_plateau
     _try_steps(survey, model, is_open)
-    sizes = sizes.maximum(axes.span.diagonal(0, 1, 2).abs())
+    sizes = _sizes(x).maximum(axes.span.diagonal(0, 1, 2).abs())
     lines = model.directions / (model.directions.abs() / sizes[:, None]).amax(2, keepdim=True)
-    is_weak = is_open[:, None] & ~model.is_resolved
+    curves_down = model.curvatures < -model.resolution  # a loss of zero may be that of a saddle
+    is_weak = is_open[:, None] & torch.where(has_vanished[:, None], curves_down, ~model.is_resolved)
     valleys = survey.walls(lines.nan_to_num_(0, 0, 0), torch.ones_like(sizes), is_weak)
 
-    is_endless = (is_weak & (valleys.flat_sides < 2) & ~valleys.are_parabolas).any(1)
-    has_run_off = is_endless & _has_grown(x, start).any(1)
-    has_run_off |= _has_run_off(survey, model, valleys.flat_sides == 0)
+    # Redundant parameters lie in a curved valley too, and may have grown from a small start, but not to such a size.
+    is_huge = x.abs() > _FAR_OFF * start.abs().clamp_min(1)
+    moves_huge = ((lines.abs() > sizes[:, None] / 10) & is_huge[:, None]).any(2)
+    has_run_off = (is_weak & moves_huge & (valleys.flat_sides < 2) & ~valleys.are_parabolas).any(1)
     is_minimum = ((model.decrease() <= survey.allowed) | has_vanished) & ~has_run_off
     if is_settled is not None:
         is_curved = model.curvatures > (_OVERRULING * model.resolution).clamp_min(_LEAST_CURVATURE)
@@ -125,7 +139,7 @@ def _by_walls(survey: Survey, is_free: Tensor, is_open: Tensor, is_settled: Tens
         (Status.SATURATED, has_run_off),
         (Status.STALLED, is_minimum),
         (Status.RUNNING, survey.has_found_lower),
-        (Status.SATURATED, is_on_plateau),
+        (Status.SATURATED, has_plateau),
     ):
         codes.masked_fill_(applies, code_of(status))
     return codes
@@ -158,18 +172,30 @@ def _has_grown(x: Tensor, start: Tensor) -> Tensor:
     return (x.abs() > _RUN_OFF * start.abs()) & (start != 0)
 
 
-def _has_run_off(survey: Survey, model: Quadratic, counts: Tensor) -> Tensor:
-    """Whether a parameter has grown by far, to where the loss cannot tell its first digit."""
+def _has_run_off(survey: Survey, model: Quadratic, is_free: Tensor, counts: Tensor) -> Tensor:
+    """Whether a parameter has grown by far, into a valley in which the loss cannot tell its first digit.
+
+    The valley must be far flatter than any at the start, where a linear model has the very same.
+    """
     x, start = survey.ends.x, survey.ends.start
-    return (_has_grown(x, start) & (model.leeway(survey.allowed, counts) > x.abs() / 10)).any(1)
+    is_suspect = (_has_grown(x, start) & (model.leeway(survey.allowed, counts) > x.abs() / 10)).any(1)
+    if len(fits := is_suspect.nonzero()[:, 0]):
+        triangle = survey.landscape.triangle(start[fits], fits)
+        first = Quadratic.of_triangle(triangle, is_free[fits], survey.landscape.eps)
+        flattest_at_first = first.curvatures.where(first.is_resolved, 1).amin(1)
+        is_suspect[fits] = flattest_at_first > _RUN_OFF * model.curvatures.where(counts, 1).amin(1)[fits]
+    return is_suspect
 
 
 def _has_effect_elsewhere(survey: Survey, is_idle: Tensor) -> Tensor:
     """Whether parameters without any effect here have one when they are huge or tiny, as a lost peak's have."""
-    has_effect = torch.zeros_like(is_idle[:, 0])
-    for value in (_HUGE, 1 / _HUGE):
-        if len(fits := (is_idle.any(1) & ~has_effect).nonzero()[:, 0]):
-            elsewhere = survey.inside(survey.ends.x.masked_fill(is_idle, value)[fits], fits)
+    has_effect, numbers = torch.zeros_like(is_idle[:, 0]), is_idle.cumsum(1) - 1
+    # Each is made huge while any other stays, as a width must be beside its centre: they are split by binary digits.
+    digits = [numbers >> place & 1 for place in range(int(numbers.max().clamp_min(0)).bit_length())]
+    halves = [is_idle & (digit == side) for digit in digits for side in (0, 1)]
+    for is_moved, value in [(is_idle, 1 / _HUGE), (is_idle, _HUGE), *((half, _HUGE) for half in halves)]:
+        if len(fits := (is_moved.any(1) & ~has_effect).nonzero()[:, 0]):
+            elsewhere = survey.inside(survey.ends.x.masked_fill(is_moved, value)[fits], fits)
             change = survey.landscape.evaluate(elsewhere, fits)[0] - survey.ends.loss[fits]
             has_effect[fits] = change.isfinite() & (change.abs() > survey.allowed[fits])
     return has_effect

@@ -15,7 +15,7 @@ from nnopt.core.objective import Objective
 from nnopt.core.point import Point
 from nnopt.core.refusal import Refusal
 from nnopt.least_squares.loss.branches import KeepingBranches
-from nnopt.least_squares.loss.misuse import refuse_false_residuals
+from nnopt.least_squares.loss.misuse import mark_composite_losses, refuse_false_residuals
 from nnopt.least_squares.loss.terms import Loss
 
 
@@ -115,6 +115,8 @@ class ResidualObjective(Objective):
         self._kept = None
 
     def _local_loss(self, consume: Callable[[Tensor], None] | None) -> SupportsFloat:
+        if self.caller.cache.is_new:
+            mark_composite_losses()
         if self.unfuses:
             unfuse_recurrent_layers()
         if self.keeps_branches:

@@ -9,7 +9,7 @@ from collections.abc import Generator, Iterator
 
 import torch
 
-from nnopt.core.flat import norm
+from nnopt.core.flat import is_small_fit, norm
 from nnopt.core.host import Lazy, later, speculate
 from nnopt.core.point import Point
 from nnopt.core.records import Records
@@ -68,6 +68,10 @@ class DampedStrategy(StepStrategy):
             yield from self._rising_damping(scaling.matrix(point, not by_columns), first_damping)
         damping.has_ended = True
 
+    @property
+    def _is_small_fit(self) -> bool:
+        return is_small_fit(self._objective.flat.shapes)
+
     def _rising_damping(self, scaling: Shift, start: float) -> Generator[Proposal, None, Status]:
         """Propose steps with one D. Returns why none of them was accepted."""
         search = DampingSearch(start, torch.finfo(self._point.x.dtype).eps)
@@ -79,7 +83,7 @@ class DampedStrategy(StepStrategy):
                 search.raise_for_singular_matrix()
             elif not proposal.is_significant and search.rejections:
                 break
-            elif proposal.is_significant or not search.lower_if_possible():
+            elif proposal.is_significant or not search.lower_if_possible(self._is_small_fit):
                 yield proposal
         if not search.rejections:
             return Status.SEARCH_FAILED

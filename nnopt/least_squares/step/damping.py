@@ -124,9 +124,14 @@ class DampingSearch:
         self.damping *= self._growth
         self._growth *= 2
 
-    def lower_if_possible(self) -> bool:
-        """Lower λ after a step that predicts only rounding, since the damping alone may hide a decrease."""
-        if self.was_singular or self.damping <= _LEAST:
+    def lower_if_possible(self, is_small_fit: bool) -> bool:
+        """Lower λ after a step that predicts only rounding, since the damping alone may hide a decrease.
+
+        Below eps, a slope of mere rounding along redundant parameters would get a long step. In a small fit
+        λ stays above that, and the test of a minimum looks beyond it.
+        """
+        least = _HIDING_DECREASE * self._eps if is_small_fit else _LEAST
+        if self.was_singular or self.damping <= least:
             return False
         self.damping /= _HIDING_DECREASE
         return True
