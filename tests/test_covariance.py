@@ -131,7 +131,7 @@ def best_decay():
         (lambda r: -2 * Normal(r, 0.1).log_prob(0 * T).sum(), "χ²"),
         (
             lambda r: 2 * F.binary_cross_entropy_with_logits(r, 0.5 + 0 * T, reduction="sum"),
-            "multiple of a sum",
+            "twice a sum",
         ),
         (lambda r: r.square().mean() / 2, "is a mean"),
         (lambda r: F.mse_loss(r, 0 * T), "is a mean"),
@@ -142,6 +142,7 @@ def best_decay():
         (lambda r: F.binary_cross_entropy_with_logits(r, 0.5 + 0 * T), "is a mean"),
         (lambda r: r.square().mean().sqrt(), "function of a whole"),
         (lambda r: r.norm(), "function of a whole"),
+        (lambda r: torch.einsum("i,i", r, r + 0), "χ²"),
     ],
 )
 def test_a_loss_that_is_no_summed_likelihood_has_no_absolute_error_bars(form, message):
@@ -159,6 +160,8 @@ def test_a_loss_that_is_no_summed_likelihood_has_no_absolute_error_bars(form, me
         lambda r: 0.5 * ((2 * r) ** 2 / (4 + 0 * T)).sum(),
         lambda r: 15 * F.mse_loss(r, 0 * T),
         lambda r: -Normal(r / 10, 0.1).log_prob(0 * T).sum(),
+        lambda r: -Normal(r, 1.0).log_prob(0 * T).sum() + 0 * r.sum(),
+        lambda r: -Normal(r.view(5, 6), 1.0).log_prob(torch.zeros(5, 6)).T.sum(1).sum(),
         lambda r: F.gaussian_nll_loss(2 * r, 0 * T, 4 + 0 * T, reduction="sum"),
     ],
 )
@@ -182,6 +185,17 @@ def test_leaving_out_a_fitted_parameter_is_refused_and_leaving_out_points_is_not
     assert nnopt.covariance([p, base], lambda: with_a_slope_at(variable(0.0))).isfinite().all()
 
 
+def test_leaving_out_fitted_inputs_is_refused():
+    p, latent = variable(3.0, 1.2, 0.5), T.clone().requires_grad_()
+
+    def residuals():
+        return decay(latent, *p) - Y, latent - T
+
+    nnopt.minimize(nnopt.LevenbergMarquardt([p, latent]), residuals)
+    with pytest.raises(ValueError, match=r"left out, one of shape \(30,\)"):
+        nnopt.covariance([p], residuals)
+
+
 X, V = torch.tensor([[0, 1, 2, 4, 5], [0, 2.1, 3.2, 4.6, 0]], dtype=torch.float64)
 
 
@@ -192,6 +206,7 @@ X, V = torch.tensor([[0, 1, 2, 4, 5], [0, 2.1, 3.2, 4.6, 0]], dtype=torch.float6
         lambda f: (f - V)[:4],
         lambda f: (f - V) * (X < 5),
         lambda f: f * (X < 5) - V,
+        lambda f: (f * (X < 5)).sinh().asinh() - V,
         lambda f: torch.where(X < 5, f, V) - V,
         lambda f: (f - V) / torch.where(X < 5, 1, torch.inf),
         lambda f: ((f - V).square() * (X < 5)).sum(),

@@ -102,6 +102,22 @@ def test_dropout_is_replayed_where_torch_handles_the_generator_itself(wrap):
 
 
 @pytest.mark.usefixtures("_tf32")
+def test_dropout_in_a_worker_thread_of_the_closure_is_replayed():
+    model, (x, y), masks = network(), data(), []
+
+    def loss():
+        masks.append(in_another_thread(lambda: F.dropout(torch.ones_like(y))))
+        return F.mse_loss(model(x) * masks[-1], y)
+
+    optimizer = nnopt.LBFGS(model.parameters(), max_iter=3)
+    optimizer.step(loss)
+    first, *_, last = masks  # the calls between them find out who draws
+    masks.clear()
+    optimizer.step(loss)
+    assert last.equal(first) and not masks[0].equal(first)
+    assert len(masks) > 3 and all(mask.equal(masks[0]) for mask in masks)
+
+
 def test_steps_that_overlap_put_the_settings_back():
     """The step that begins first also ends first."""
     first_in, second_in, first_out = (threading.Event() for _ in range(3))

@@ -305,12 +305,19 @@ def test_a_record_array_gives_named_data_and_named_parameters():
     assert_close(torch.stack([*fits.params.values()], 1), by_scipy(start, data), rtol=0, atol=1e-6)
 
 
+def test_the_text_of_a_record_array_is_passed_over():
+    start, data, _ = peaks(3)
+    table = np.array([*zip("abc", data.numpy())], dtype=[("name", "U1"), ("flux", "f8", len(X))])
+    fits = nnopt.fit_many(lambda p, row: misfit(p, row["flux"]), start, table)
+    assert_close(fits.params, nnopt.fit_many(misfit, start, data).params)
+
+
 @pytest.mark.parametrize("hidden", [1000, math.nan])
 @pytest.mark.parametrize("take", [lambda p: p, lambda p: p.clone()], ids=["elementwise", "by columns"])
 def test_masked_values_play_no_part(hidden, take):
     start, data, _ = peaks(4)
     is_masked = torch.rand(data.shape) < 0.2
-    is_masked[3] = True
+    is_masked[3] = is_masked[0, 0] = True
     masked = np.ma.array(data.masked_fill(is_masked, hidden).numpy(), mask=is_masked.numpy())
     fits = nnopt.fit_many(lambda p, y: misfit(take(p), y), start, masked)
     assert fits.converged.tolist() == [True, True, True, False]

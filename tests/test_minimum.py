@@ -66,6 +66,59 @@ def test_a_plateau_or_a_valley_without_an_end_is_no_success(method, dtype, name)
     assert status in ("saturated", "running") or has_escaped
 
 
+@pytest.mark.parametrize("method", ["LevenbergMarquardt", "LBFGS"])
+@pytest.mark.parametrize(
+    "options",
+    [{"max_eval": 25}, {"max_eval": 3}, {"tolerance_grad": 1e-7}, {"tolerance_change": 1e-9}],
+    ids=str,
+)
+def test_no_budget_or_tolerance_makes_a_success_of_a_lost_peak(method, options):
+    def residuals(p):
+        return p[0] * torch.exp(-((T - p[1]) ** 2) / 0.01) + p[2] + p[3] * T + p[4] * T**2 - torch.sin(9 * T)
+
+    status, _, _ = by(method, residuals, T.new_tensor([1, 50, 0, 0, 0]), **options)
+    assert status == "saturated" or (options == {"max_eval": 3} and status == "search_failed")
+
+
+@methods
+def test_one_lost_peak_among_many_is_no_success(method):
+    t, places = torch.linspace(0, 12, 240).double(), torch.arange(12).double() + 0.5
+
+    def spectrum(p):
+        heights, centres, widths = p.view(3, 12)
+        return (heights * torch.exp(-(((t[:, None] - centres) / widths) ** 2))).sum(1)
+
+    start = torch.cat([1 + 0 * places, places, 0.2 + 0 * places])
+    data = spectrum(start) + torch.sin(1000 * t**2) / 50
+    start[12] = -20
+    assert by(method, lambda p: spectrum(p) - data, start)[0] == "saturated"
+
+
+@pytest.mark.parametrize("cls", [nnopt.LBFGS, nnopt.Newton])
+def test_a_saddle_with_a_loss_of_zero_is_left(cls):
+    p = variable(0.0, 0.0)
+    outcome = nnopt.minimize(cls([p]), lambda: (p**2 + p**4).sum() - 3 * p.prod())
+    assert outcome.status in SUCCESSES and outcome.loss == pytest.approx(-1 / 8)
+
+
+def test_a_closure_may_refuse_the_points_of_the_test():
+    p = variable(1.0, 0.5)
+
+    def loss():
+        assert p.abs().max() < 1e6
+        return (p[0] * T + 0 * p[1] - NOISE).square().sum()
+
+    assert nnopt.minimize(nnopt.LBFGS([p]), loss).status in SUCCESSES
+
+
+@pytest.mark.parametrize("method", ["fit_many", "LevenbergMarquardt", "GaussNewton"])
+@dtypes
+def test_redundant_parameters_do_not_drift(method, dtype):
+    t, noise = T.to(dtype), NOISE.to(dtype)
+    status, _, p = by(method, lambda p: p[0] * t + p[1] * (t / 3) + p[2] - noise, t.new_ones(3))
+    assert status in SUCCESSES and p.abs().max() < 10
+
+
 COUNTS = torch.arange(1.0, 11)
 MINIMA = {
     "Freudenstein and Roth": (
@@ -180,6 +233,10 @@ def line(p):
         (lambda p: (line(p) - NOISE) ** 2, "loss function"),
         (lambda p: (line(p) - NOISE).abs() / 2, "loss function"),
         (lambda p: ((r := line(p) - NOISE) * r, p), "loss function"),
+        (lambda p: torch.cat([(line(p)[:, None] - NOISE).flatten(), p]), "30 × 30 pairs"),
+        (lambda p: (line(p) - NOISE).view(10, 3).square().sum(1), "loss function"),
+        (lambda p: F.gaussian_nll_loss(line(p), NOISE, 1 + T, reduction="none"), "loss function"),
+        (lambda p: F.poisson_nll_loss(line(p), T, reduction="none"), "loss function"),
         (lambda p: line(p) - torch.outer(NOISE, T), None),
         (lambda p: ((u := line(p))[:, None] - u, p - 1), None),
         (lambda p: line(p) ** 2 - NOISE, None),

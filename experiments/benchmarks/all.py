@@ -15,6 +15,7 @@ ON_THE_CPU = (
     "stochastic_lbfgs",
     "secant_pairs",
     "least_squares_scale",
+    "random_curves",
     "bounds",
     "weight_decay",
     "classical",

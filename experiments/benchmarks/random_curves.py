@@ -145,7 +145,7 @@ def main() -> None:
     parser.add_argument("--methods", default="fit_many,LevenbergMarquardt", help="or other closure methods")
     parser.add_argument("--count", type=int, default=100, help="the curves of each kind, in each dtype")
     parser.add_argument("--seed", type=int, default=0)
-    flags = parser.parse_args()
+    flags, _ = parser.parse_known_args()
     torch.set_num_threads(1)
     for method in flags.methods.split(","):
         for dtype in (torch.float32, torch.float64):

@@ -197,12 +197,10 @@ class ClosureMethod(JointMethod, SeesGradScaler):
         try:
             outcome = self._verify_solution(evaluator, point, status)
         except BudgetSpent:
-            if (
-                self.stats["iterations"] or len(progress.probes) > probes
-            ):  # the next step goes on with the test
-                progress.untested = status.value
+            if self.stats["iterations"] or len(progress.probes) > probes:
+                progress.untested = status.value  # the next step goes on with the test
                 return Status.RUNNING
-            outcome = status
+            outcome = status if status is Status.CONVERGED else Status.SEARCH_FAILED
         progress.end_test()
         if isinstance(outcome, Status):
             progress.verdict = None if outcome is Status.CONVERGED else outcome.value

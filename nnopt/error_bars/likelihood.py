@@ -55,11 +55,8 @@ def why_no_likelihood(loss: Tensor, dependence: Dependence) -> str | None:
     except UnreadableLoss:
         terms = []
     if terms and all(term.origin == SQUARES for term in terms):
-        return (
-            None
-            if is_halved or _are_gaussian(terms, loss)
-            else "a sum of squares that may be a mean, χ² or χ²/2"
-        )
+        is_plain = is_halved or _are_gaussian(terms, loss)
+        return None if is_plain else "a sum of squares that may be a mean, χ² or χ²/2"
     if len(summands) == 1 and any(term.origin == RESCALED for term in terms):
         is_concentrated = kind(summands[0].node) == "Log" and summands[0].outer_weight > 1  # m/2 · log Σr²
         return None if is_concentrated else "a function of a whole sum or mean, such as its root"
@@ -118,9 +115,8 @@ def _summands(loss: Tensor, dependence: Dependence) -> Iterator[_Summand]:
             continue
         seen.add(edge)
         inputs = dependence.live_inputs(node)
-        if name == "Mean" or is_mean(
-            node
-        ):  # cross-entropies divide by the labels, which are fewer than their inputs
+        if name == "Mean" or is_mean(node):
+            # A cross-entropy divides by its labels, which are fewer than its inputs.
             count = math.prod(shape_of(inputs[0][1])) / weights.numel()
             averaged = largest / float(saved(node, "total_weight", count))
         has_fitted_factor = name in SCALINGS and (len(inputs) == 2 or (name == "Div" and inputs[0][0] == 1))

@@ -1,7 +1,8 @@
 """Put the end of a closure method's run to the test, as a batch of one fit.
 
 A fit with few parameters is surveyed in each of them. A network has too many for that, and most of its directions are
-all but flat. It is surveyed along its gradient, and is on a plateau only if half of its weights are.
+all but flat. It is surveyed along its gradient, and is on a plateau only if half of its weights are. A fit
+between the two, without a Jacobian, is surveyed along its gradient and in the parameters that have no slope.
 """
 
 import math
@@ -104,6 +105,8 @@ def verdict_on(
             return Status.STALLED
     if not is_small or normals is not None:
         lines = _lines_to_survey(point, normals, is_small)
+        if is_small_fit(shapes) and normals is None:
+            lines = torch.cat([lines, _idle_axes(point, landscape.eps)])
         if not len(lines):  # a vertex
             return Status.SEARCH_FAILED if has_failed else Status.STALLED
         landscape, triangle = _Closure(evaluator, point, lines=lines), None
@@ -129,12 +132,17 @@ def has_met_tolerance_on_plateau(evaluator: Evaluator, point: Point, is_constrai
         return is_plateau(evaluator, point)
     if point.known_gradient is None:
         point = evaluator.with_gradient(point.x)
-    if not (
-        point.used(point.gradient * point.x).abs() < evaluator.objective.eps**0.75 * abs(point.loss)
-    ).any():
+    if not len(_idle_axes(point, evaluator.objective.eps)):
         return False
     landscape = _Closure(evaluator, point)
     return bool(is_on_plateau(Survey(landscape, landscape.ends())))
+
+
+def _idle_axes(point: Point, eps: float) -> Tensor:
+    """Steps as long as the parameters, along the axes of those with next to no slope. The flattest come first."""
+    slopes, places = (point.gradient * point.x).abs().sort(stable=True)
+    is_idle = (slopes < eps**0.75 * abs(point.loss)) & (point.masked(torch.ones_like(slopes))[places] > 0)
+    return torch.diag(point.x.where(point.x != 0, 1))[places[is_idle][:_MOST_SURVEYED]]
 
 
 def _is_below_rounding_at_origin(evaluator: Evaluator, point: Point) -> bool:

@@ -37,9 +37,8 @@ class Prober(Evaluator):
         self._asked += 1
         if self._asked <= len(self._kept):
             kept = self._kept[self._asked - 1]
-            return Point(
-                kept["x"], kept["loss"], kept["gradient"], kept["mask"], box=self.objective.box
-            ), kept["triangle"]
+            box = self.objective.box
+            return Point(kept["x"], kept["loss"], kept["gradient"], kept["mask"], box=box), kept["triangle"]
         try:
             point, triangle = find()
         except BudgetSpent:
