@@ -1,14 +1,15 @@
-"""L-BFGS beside torch's and SciPy's: evaluations to solve smooth problems, and the time of an iteration."""
+"""L-BFGS beside torch's and SciPy's: evaluations to solve smooth problems, the time of an iteration, and memory."""
 
 import statistics
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import scipy.optimize
 import torch
 from smooth_problems import PROBLEMS
-from timing import clock, flags_on_device, report
+from timing import apart, clock, flags_on_device, peak_megabytes, report
 from torch import Tensor
 
 import nnopt
@@ -72,6 +73,29 @@ def own_time(make: Callable[..., torch.optim.Optimizer], sizes: list[int]) -> Ca
     return measure
 
 
+def peak_memory(solver: str, pairs: int) -> float:
+    """The megabytes by which the process's peak grows in 120 iterations on two million weights."""
+
+    def run(size: int) -> None:
+        x, curvatures = torch.ones(size, requires_grad=True), torch.logspace(0, 4, size)
+        make = nnopt.LBFGS if solver == "nnopt" else partial(torch.optim.LBFGS, **TORCH)
+        optimizer = make([x], max_iter=20, history_size=pairs)
+
+        def closure() -> Tensor:
+            optimizer.zero_grad()
+            loss = (curvatures * x * x).sum()
+            loss.backward()
+            return loss.detach()
+
+        for _ in range(6):
+            optimizer.step(closure)
+
+    run(100)
+    before = peak_megabytes()
+    run(2_000_000)
+    return peak_megabytes() - before
+
+
 def main() -> None:
     solvers = ("nnopt", "torch", "SciPy")
     counts = {
@@ -85,6 +109,10 @@ def main() -> None:
         f"{'geometric mean, where all succeed':<34}",
         *(f"{statistics.geometric_mean(c):7.1f}" for c in columns),
     )
+
+    for pairs in (4, 10, 100):
+        ours, theirs = (apart(peak_memory, solver, pairs) for solver in solvers[:2])
+        print(f"Peak memory with {pairs} pairs: {ours:.0f} MB, and torch {theirs:.0f} MB", flush=True)
 
     flags_on_device()  # SciPy, above, needs the CPU
     torch.manual_seed(0)

@@ -106,4 +106,4 @@ class _AlongDescent:
         return loss, torch.linalg.vecdot(gradient, self.steps[fits])[:, None]
 
     def triangle(self, x: Tensor, fits: Tensor) -> Tensor:
-        raise NotImplementedError
+        raise TypeError("a network is surveyed without its Jacobian")
