@@ -95,6 +95,14 @@ def test_one_lost_peak_among_many_is_no_success(method):
 
 
 @pytest.mark.parametrize("cls", [nnopt.LBFGS, nnopt.Newton])
+@pytest.mark.parametrize("unused", [0, 40])
+def test_many_parameters_without_a_slope_make_a_quick_success(cls, unused):
+    p, weights = T.new_zeros(100).requires_grad_(), torch.arange(100) >= unused
+    outcome = nnopt.minimize(cls([p]), lambda: (weights * (p - 1)).square().sum() + 1)
+    assert outcome.status in SUCCESSES and outcome.loss == pytest.approx(1) and outcome.evaluations < 120
+
+
+@pytest.mark.parametrize("cls", [nnopt.LBFGS, nnopt.Newton])
 def test_a_saddle_with_a_loss_of_zero_is_left(cls):
     p = variable(0.0, 0.0)
     outcome = nnopt.minimize(cls([p]), lambda: (p**2 + p**4).sum() - 3 * p.prod())

@@ -2,7 +2,7 @@
 
 A fit with few parameters is surveyed in each of them. A network has too many for that, and most of its directions are
 all but flat. It is surveyed along its gradient, and is on a plateau only if half of its weights are. A fit
-between the two, without a Jacobian, is surveyed along its gradient and in the parameters that have no slope.
+between the two, without a Jacobian, is surveyed along its gradient, and its parameters without a slope all at once.
 """
 
 import math
@@ -16,7 +16,13 @@ from nnopt.core.evaluator import Evaluator
 from nnopt.core.flat import is_small_fit
 from nnopt.core.minimum.plateau import is_plateau
 from nnopt.core.minimum.survey import Ends, Survey, descent_in_own_units
-from nnopt.core.minimum.verdict import finds_gauss_newton_step, is_on_plateau, is_plain_minimum, verdicts
+from nnopt.core.minimum.verdict import (
+    finds_gauss_newton_step,
+    has_lost_parameters,
+    is_on_plateau,
+    is_plain_minimum,
+    verdicts,
+)
 from nnopt.core.point import Point
 from nnopt.core.status import STATUSES, Status
 from nnopt.core.stopping import Progress
@@ -103,10 +109,11 @@ def verdict_on(
         triangle, (x, loss, _, start, box) = landscape.of_used(triangle), landscape.ends()
         if not has_failed and is_plain_minimum(x, start, loss, triangle.mT @ triangle, box, landscape.eps):
             return Status.STALLED
+    is_unsurveyed_fit = is_small_fit(shapes) and not (is_small or has_failed) and normals is None
+    if is_unsurveyed_fit and has_lost_parameters(landscape, landscape.ends()):
+        return Status.SATURATED
     if not is_small or normals is not None:
         lines = _lines_to_survey(point, normals, is_small)
-        if is_small_fit(shapes) and normals is None:
-            lines = torch.cat([lines, _idle_axes(point, landscape.eps)])
         if not len(lines):  # a vertex
             return Status.SEARCH_FAILED if has_failed else Status.STALLED
         landscape, triangle = _Closure(evaluator, point, lines=lines), None
@@ -132,17 +139,10 @@ def has_met_tolerance_on_plateau(evaluator: Evaluator, point: Point, is_constrai
         return is_plateau(evaluator, point)
     if point.known_gradient is None:
         point = evaluator.with_gradient(point.x)
-    if not len(_idle_axes(point, evaluator.objective.eps)):
+    if point.used(point.gradient * point.x).abs().min() >= evaluator.objective.eps**0.75 * abs(point.loss):
         return False
     landscape = _Closure(evaluator, point)
     return bool(is_on_plateau(Survey(landscape, landscape.ends())))
-
-
-def _idle_axes(point: Point, eps: float) -> Tensor:
-    """Steps as long as the parameters, along the axes of those with next to no slope. The flattest come first."""
-    slopes, places = (point.gradient * point.x).abs().sort(stable=True)
-    is_idle = (slopes < eps**0.75 * abs(point.loss)) & (point.masked(torch.ones_like(slopes))[places] > 0)
-    return torch.diag(point.x.where(point.x != 0, 1))[places[is_idle][:_MOST_SURVEYED]]
 
 
 def _is_below_rounding_at_origin(evaluator: Evaluator, point: Point) -> bool:

@@ -17,7 +17,7 @@ from torch import Tensor
 from nnopt.core.box import Box
 from nnopt.core.flat import irregular
 from nnopt.core.minimum.quadratic import Quadratic
-from nnopt.core.minimum.survey import Survey, Walls
+from nnopt.core.minimum.survey import Ends, Landscape, Survey, Walls
 from nnopt.core.status import Status, code_of
 
 # On a plateau, and in a valley without an end, the model's step is longer than this fraction of the parameters.
@@ -96,6 +96,18 @@ def verdicts(survey: Survey, triangle: Tensor | None) -> Tensor:
 def is_on_plateau(survey: Survey) -> Tensor:
     x, _, gradient, _, box = survey.ends
     return _along_axes(survey, _is_free(x, gradient, box))[2]
+
+
+def has_lost_parameters(landscape: Landscape, ends: Ends) -> bool:
+    """Whether one fit has parameters without any effect nearby, which have one elsewhere. It takes few probes."""
+    x, loss, gradient, _, box = ends
+    is_idle = _is_free(x, gradient, box) & (gradient.abs() * _sizes(x) < landscape.eps**2 * loss.abs())
+    if not is_idle.any():
+        return False
+    survey = Survey(landscape, ends)
+    nudge = is_idle * _SHORT_STEP * _sizes(x) * irregular(x.shape[1], x)
+    _, rise, _ = survey.probe(nudge, torch.zeros(1, dtype=torch.long, device="cpu"))
+    return bool(~survey.has_vanished & (rise.abs() <= survey.noise) & _has_effect_elsewhere(survey, is_idle))
 
 
 def _sizes(x: Tensor) -> Tensor:
