@@ -18,6 +18,7 @@ from nnopt.core.closure.libraries import (
     refuse_unsuitable_callers,
     showing_no_default,
 )
+from nnopt.core.closure.replay import Drawers
 from nnopt.core.evaluator import CurvatureEvaluator, Evaluator
 from nnopt.core.flat import FlatView, is_small_fit, norm_later
 from nnopt.core.joint_method import Closure, JointMethod
@@ -229,4 +230,5 @@ class ClosureMethod(JointMethod, SeesGradScaler):
             raise TypeError(f"{name} needs a closure that computes the loss: call optimizer.step(closure)")
         objective = self._objective(closure)
         self._records = Records(self._memory, layout_of(self._all_params), objective.flat.device)
+        objective.replay.drawers = self._records[Drawers].of_library
         return objective

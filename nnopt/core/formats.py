@@ -48,7 +48,12 @@ class Format:
 
 
 OPTIMIZER_STATE = Format(
-    (optimizer_state.into_records, optimizer_state.with_initial_matrix, optimizer_state.with_preconditioners)
+    (
+        optimizer_state.into_records,
+        optimizer_state.with_initial_matrix,
+        optimizer_state.with_preconditioners,
+        optimizer_state.with_verdicts,
+    )
 )
 """An optimizer's ``state_dict()``, and the same two entries of a pickled optimizer."""
 

@@ -61,7 +61,7 @@ class Objective:
         self.counts_statistics = self.replays = True
         self.start_is_trial = False
         """Whether the last step went there without calling the closure."""
-        self._replay = Replay(flat.devices, caller.cache.drawers)
+        self.replay = Replay(flat.devices, caller.cache.drawers)
         self._first: tuple[Tensor, SupportsFloat] | None = None
         """Where the first call was, and its loss, until the second."""
         self._is_repeating = False
@@ -205,7 +205,7 @@ class Objective:
             raise BudgetSpent
         if self._first is not None:
             first, self._first = self._first, None
-            if self._replay.end_first_call() and self.ranks.count == 1 and self.remaining > _MOST_REPEATS:
+            if self.replay.end_first_call() and self.ranks.count == 1 and self.remaining > _MOST_REPEATS:
                 self._see_who_draws(*first, holds_backward=consume is not None)
         x = self.move(x)
         for param in self.flat.params:
@@ -217,7 +217,7 @@ class Objective:
         is_counted = self.evaluations == 1 and self.counts_statistics
         with self.ranks.agreeing() as total, Scope(), torch.enable_grad():
             if self.replays:
-                self._replay.begin_call(self._is_repeating)
+                self.replay.begin_call(self._is_repeating)
             if is_counted:
                 begin_counted_call()
             loss = self._local_loss(consume)
@@ -238,7 +238,7 @@ class Objective:
             if math.isclose(earlier, float(loss), rel_tol=self.eps**0.75):
                 break
         else:
-            self._replay.include_other_threads()
+            self.replay.include_other_threads()
         self._is_repeating = False
 
     def _read(self, x: Tensor, closure_loss: SupportsFloat) -> float:

@@ -56,7 +56,7 @@ def test_a_snapshot_is_a_pass_and_doubles_each_step(tmp_path):
     result = train(
         toy, "stochastic-lbfgs", options={"snapshots": True, "pair_interval": 1000}, epochs=1, out=tmp_path
     )
-    assert result.gradient_evaluations == 1 + 2 * 5
+    assert result.gradient_evaluations == 1 + 2 * 5 + 1  # one call is repeated, to see who draws the dropout
 
 
 def test_a_loss_that_lm_cannot_read_is_reported_and_the_others_run(tmp_path):

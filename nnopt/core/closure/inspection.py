@@ -21,7 +21,7 @@ class ClosureCache:
         is_new: whether this closure's code has yet to be inspected.
         reads_gradients: whether it has been seen to use ``.grad`` while its backward pass was held back.
         placeholders: the parameters, and the blank tensors that `held_gradients` has made for them.
-        drawers: for each library of random numbers, who was seen to draw while the closure ran. See `replay`.
+        drawers: for each library of random numbers, who was seen to draw, if the method keeps no `Drawers` itself.
     """
 
     def __init__(self, warns_of_strays: bool = True) -> None:

@@ -6,6 +6,7 @@ That call repeats the first, since other threads may be working for the closure,
 """
 
 from collections.abc import Collection
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -14,11 +15,21 @@ import torch
 from nnopt.core.closure.draws import can_watch, watch_draws
 from nnopt.core.closure.global_state import on_exit
 from nnopt.core.randomness import advanced, branched_states, generator_states, library_of, restore_generators
+from nnopt.core.records import Record
 
 States = dict[str, Any]
 
 _CLOSURE, _OTHER_THREADS, _BOTH = "closure", "other threads", "both"
 _WORKERS = "threads that work for the closure"
+
+
+@dataclass
+class Drawers(Record):
+    """Who has been seen to draw. Finding out costs a call of the closure, which a resumed run must not repeat."""
+
+    key = "drawers"
+
+    of_library: dict[str, str] = field(default_factory=dict)
 
 
 class _PrivateStream:
@@ -66,7 +77,7 @@ class Replay:
     """The random numbers of one step. ``drawers`` is what earlier steps have seen, and gets what this one sees."""
 
     def __init__(self, devices: Collection[torch.device], drawers: dict[str, str]) -> None:
-        self._devices, self._drawers = devices, drawers
+        self._devices, self.drawers = devices, drawers
         self._calls = 0
         self._before_first = generator_states(devices)
         self._starts: dict[str, States] = {}
@@ -78,7 +89,7 @@ class Replay:
         self._after_first = generator_states(self._devices)
         for library in self._moved() - {*self._starts}:
             self._starts[library] = _part(self._before_first, library)
-        return not self._starts.keys() <= self._drawers.keys() and can_watch()
+        return not self._starts.keys() <= self.drawers.keys() and can_watch()
 
     def _moved(self) -> set[str]:
         return {*map(library_of, advanced(self._before_first, self._after_first))}
@@ -86,15 +97,15 @@ class Replay:
     def include_other_threads(self) -> None:
         """The loss depends on what they draw, so their numbers are replayed from now on."""
         for library in self._moved():
-            if self._drawers.get(library) != _CLOSURE:
-                self._drawers[library], self._starts[library] = _WORKERS, _part(self._before_first, library)
+            if self.drawers.get(library) != _CLOSURE:
+                self.drawers[library], self._starts[library] = _WORKERS, _part(self._before_first, library)
 
     def begin_call(self, is_repeat: bool) -> None:
         """Call it in the scope of one call of the closure. Only a repeat of the first finds out who draws."""
         self._calls += 1
-        watched = [library for library, who in self._drawers.items() if who == _BOTH]
+        watched = [library for library, who in self.drawers.items() if who == _BOTH]
         for library in self._starts.keys() - watched:
-            stays_unknown = library not in self._drawers and not is_repeat
+            stays_unknown = library not in self.drawers and not is_repeat
             if self._is_closures_alone(library) or stays_unknown or not can_watch():
                 restore_generators(self._starts[library])
             else:
@@ -106,20 +117,20 @@ class Replay:
 
     def _is_closures_alone(self, library: str) -> bool:
         """A call that is replayed ends where the first ended, unless another thread has begun to draw."""
-        if self._drawers.get(library) != _CLOSURE:
-            return self._drawers.get(library) == _WORKERS
+        if self.drawers.get(library) != _CLOSURE:
+            return self.drawers.get(library) == _WORKERS
         return self._calls == 2 or not advanced(generator_states(self._devices, [library]), self._after_first)
 
     def _end_watch(self, streams: dict[str, _PrivateStream]) -> None:
         for library, stream in streams.items():
             stream.close()
             if not stream.was_used or stream.start is None:
-                self._drawers[library] = _OTHER_THREADS
+                self.drawers[library] = _OTHER_THREADS
                 self._starts.pop(library, None)
-            elif self._drawers.get(library) == _BOTH or stream.have_others_drawn:
-                self._drawers[library], self._starts[library] = _BOTH, stream.start
+            elif self.drawers.get(library) == _BOTH or stream.have_others_drawn:
+                self.drawers[library], self._starts[library] = _BOTH, stream.start
             else:
-                self._drawers[library] = _CLOSURE
+                self.drawers[library] = _CLOSURE
 
 
 def _part(states: States, library: str) -> States:

@@ -150,3 +150,16 @@ def _with_shared_state(state: dict[str, Any]) -> dict[str, Any]:
         "inherited_mean": mean,
     }
     return rest | {"shared": (shared,)}
+
+
+def with_verdicts(saved: dict[str, Any]) -> dict[str, Any]:
+    """Version 4 to 5: a closure method remembers its test of a minimum. An older run has yet to take it."""
+
+    def migrated(state: dict[str, Any]) -> dict[str, Any]:
+        records = state.get("nnopt_records", {})
+        if "progress" not in records:
+            return state
+        untested: dict[str, Any] = {"first_weights": None, "verdict": None, "untested": None, "probes": []}
+        return state | {"nnopt_records": records | {"progress": untested | records["progress"]}}
+
+    return saved | {"state": {key: migrated(state) for key, state in saved["state"].items()}}
