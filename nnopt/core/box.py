@@ -98,6 +98,10 @@ class Box(NamedTuple):
     lower: Tensor
     upper: Tensor
 
+    @classmethod
+    def unbounded(cls, x: Tensor) -> "Box":
+        return cls(torch.full_like(x, -math.inf), torch.full_like(x, math.inf))
+
     def nearest(self, x: Tensor) -> Tensor:
         return x.clamp(self.lower, self.upper)
 

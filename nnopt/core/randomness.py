@@ -25,14 +25,18 @@ def generator_states(
     if "python" in libraries:
         states["python"] = random.getstate()
     if "numpy" in libraries and isinstance(np.random.get_bit_generator(), np.random.MT19937):  # type: ignore[attr-defined]
-        kind, keys, *rest = np.random.get_state()
-        states["numpy"] = (kind, np.asarray(keys, "<u4").tobytes(), *rest)
+        states["numpy"] = _as_plain_data(np.random.get_state())
     if "torch" in libraries:
         states["cpu"] = torch.get_rng_state()
         for device in map(torch.device, devices):
             if device.type != "cpu":
                 states[str(device)] = torch.get_device_module(device).get_rng_state(device)
     return states
+
+
+def _as_plain_data(numpy_state: Any) -> tuple[Any, ...]:
+    kind, keys, *rest = numpy_state
+    return kind, np.asarray(keys, "<u4").tobytes(), *rest
 
 
 def restore_generators(states: Mapping[str, Any]) -> None:
@@ -62,8 +66,7 @@ def branched_states(library: str, devices: Iterable[torch.device]) -> dict[str, 
     if library == "python":
         return {library: random.Random(random.getrandbits(64)).getstate()}
     if library == "numpy":
-        kind, keys, *rest = np.random.RandomState(np.random.randint(2**31)).get_state()
-        return {library: (kind, np.asarray(keys, "<u4").tobytes(), *rest)}
+        return {library: _as_plain_data(np.random.RandomState(np.random.randint(2**31)).get_state())}
     seed = int(torch.randint(2**62, (), device="cpu"))
     return {
         name: torch.Generator(name).manual_seed(seed).get_state()

@@ -25,9 +25,8 @@ from nnopt.least_squares.chooser import jacobian_of
 from nnopt.least_squares.jacobian.interface import TermGraph
 from nnopt.least_squares.loss.terms import Dependence, Term
 
-_ROUNDING_MARGIN = (
-    25  # a variance above this many times its rounding gives a standard error that is right to 1%
-)
+# A variance above this many times its rounding gives a standard error that is right to 1%.
+_ROUNDING_MARGIN = 25
 
 
 @guarded

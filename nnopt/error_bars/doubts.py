@@ -72,13 +72,13 @@ def has_kink(loss: Tensor, dependence: Dependence) -> bool:
     if any(map(is_kink, nodes)):
         return True
     try:
-        walk = _walk(loss, dependence)
+        walk = walk_of(loss, dependence)
     except UnreadableLoss:
         return False
     return bool(walk.pinballs) or (not walk.has_curvature and any(kind(node) in _BRANCHES for node in nodes))
 
 
-def _walk(loss: Tensor, dependence: Dependence) -> Walk:
+def walk_of(loss: Tensor, dependence: Dependence) -> Walk:
     return Walk(edge_of(loss), torch.ones_like(loss), dependence, loss)
 
 

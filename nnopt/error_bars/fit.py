@@ -20,9 +20,8 @@ from nnopt.least_squares.loss.tally import Tally
 from nnopt.least_squares.loss.terms import CONVEX, ROBUST, Dependence, Loss
 from nnopt.least_squares.triangle import Triangle
 
-_engine = Patch(
-    torch.autograd, "_engine_run_backward"
-)  # torch.autograd.grad calls it, however that was imported
+# torch.autograd.grad calls it, however that was imported.
+_engine = Patch(torch.autograd, "_engine_run_backward")
 
 
 class Fit:

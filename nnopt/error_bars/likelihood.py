@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from nnopt.core.autograd.graph import Edge, edge_of, is_mean, kind, pulled_back, saved, shape_of
+from nnopt.error_bars.doubts import walk_of
 from nnopt.least_squares.loss.reader import UnreadableLoss
 from nnopt.least_squares.loss.terms import (
     RESCALED,
@@ -22,7 +23,6 @@ from nnopt.least_squares.loss.terms import (
     Dependence,
     Term,
 )
-from nnopt.least_squares.loss.walk import Walk
 
 _SAME_WEIGHT = 1e-4  # weights within this fraction of each other differ by rounding alone
 _SUMS = {"Sum", "Nansum", "Mean"}
@@ -51,7 +51,7 @@ def why_no_likelihood(loss: Tensor, dependence: Dependence) -> str | None:
         return "a mean over the data"
     is_halved = all(_is_near(each.outer_weight, 0.5) for each in summands)
     try:
-        terms = Walk(edge_of(loss), torch.ones_like(loss), dependence, loss).terms()
+        terms = walk_of(loss, dependence).terms()
     except UnreadableLoss:
         terms = []
     if terms and all(term.origin == SQUARES for term in terms):

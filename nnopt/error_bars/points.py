@@ -10,7 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nnopt.core.autograd.graph import READABLE, Edge, children, kind, pulled_back, saved, shape_of, traverse
+from nnopt.core.autograd.graph import (
+    READABLE,
+    Edge,
+    children,
+    inputs_of,
+    kind,
+    pulled_back,
+    saved,
+    shape_of,
+    traverse,
+)
 from nnopt.least_squares.loss.terms import RESHAPES, SCALINGS, SHIFTS, TRANSPOSES
 
 _REARRANGEMENTS = {*RESHAPES, *TRANSPOSES, "Cat", "Stack", "ToCopy"}
@@ -34,10 +44,7 @@ def measured_labels(edge: Edge, labels: Tensor, is_difference: bool = False) -> 
     found, stack = [labels.new_zeros(0)], [(edge, labels, is_difference)] if READABLE else []
     while stack:
         edge, labels, is_difference = stack.pop()
-        node, name = edge[0], kind(edge[0])
-        inputs = [
-            (position, each) for position, each in enumerate(node.next_functions) if each[0] is not None
-        ]
+        node, name, inputs = edge[0], kind(edge[0]), inputs_of(edge[0])
         is_difference |= name in SHIFTS
         if name in _REARRANGEMENTS or (name in _PICKS and not is_difference):
             moved = pulled_back(edge, labels.float())

@@ -23,23 +23,17 @@ def covariances(
 ) -> tuple[Tensor, dict[str, Tensor]]:
     """The covariances at x, where the fits had this loss. And for each warning, the fits to which it applies."""
     augmented, eps = in_float64(jacobians(x, fits)), jacobians.eps
-    x, loss, is_minimum, measured, is_fixed, is_active = (
-        each.to(augmented.device)
-        for each in (
-            x,
-            loss,
-            is_minimum,
-            jacobians.measured_points(x, fits),
-            *at_bounds(problem.box_of(fits), x),
-        )
+    x, loss, is_minimum, is_fixed, is_active = (
+        each.to(augmented.device) for each in (x, loss, is_minimum, *at_bounds(problem.box_of(fits), x))
     )
     square = augmented[:, -1].square().sum(1)
     signal = torch.linalg.vecdot(augmented[:, :-1].square().sum(2), x.double().square())
     is_same = (square - 2 * loss).abs() <= math.sqrt(eps) * square + eps * signal
     is_sound = is_minimum & is_same
-    residuals = with_origin_points(
-        augmented.masked_fill_(~is_sound[:, None, None], 0).any(1).sum(1), measured
-    )
+    residuals = augmented.masked_fill_(~is_sound[:, None, None], 0).any(1).sum(1)
+    if not is_absolute and (residuals[is_sound] < jacobians.residuals).any():  # some rows are zero
+        measured = jacobians.measured_points(x.to(fits.device), fits)
+        residuals = with_origin_points(residuals, measured.to(residuals.device))
 
     triangle = torch.linalg.qr(augmented[:, :-1].mT, mode="r").R
     rounding = rounding_of_triangle(eps, jacobians.residuals)

@@ -1,7 +1,5 @@
 """Why fits have ended, by the test of a minimum that the closure methods use too."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -30,8 +28,12 @@ def first_verdicts(pool: Pool, problem: Problem, is_at_rest: Tensor, eps: float)
 
 
 def _codes_of_minima(x: Tensor, gradient: Tensor, box: Box | None) -> Tensor:
-    projected = gradient if box is None else gradient.masked_fill(box.binds(x, gradient), 0)
-    return torch.where(projected.any(1), code_of(Status.STALLED), code_of(Status.CONVERGED))
+    has_slope = _projected(x, gradient, box).any(1)
+    return torch.where(has_slope, code_of(Status.STALLED), code_of(Status.CONVERGED))
+
+
+def _projected(x: Tensor, gradient: Tensor, box: Box | None) -> Tensor:
+    return gradient if box is None else gradient.masked_fill(box.binds(x, gradient), 0)
 
 
 def surveyed(
@@ -39,7 +41,7 @@ def surveyed(
 ) -> tuple[Tensor, Tensor]:
     """The codes of fits that were in doubt, and the lower points of those that are ``running``."""
     landscape, places = _Fits(jacobians, capacity, fits), torch.arange(len(fits), device="cpu")
-    sides = problem.box_of(fits) or Box(torch.full_like(x, -math.inf), torch.full_like(x, math.inf))
+    sides = problem.box_of(fits) or Box.unbounded(x)
     x, start, lower, upper = (each.cpu() for each in (x, problem.start_of(fits), *sides))
     ends = Ends(x, *landscape.evaluate(x, places), start, Box(lower, upper))
     if is_small_fit([*problem.shapes.values()]):
@@ -55,7 +57,7 @@ def _of_networks(landscape: "_Fits", ends: Ends) -> tuple[Tensor, Tensor]:
     """As by a closure method, a network is surveyed along its gradient. It is saturated if half of its weights are."""
     line, ones = _AlongDescent(landscape, ends), torch.ones_like(ends.x[:, :1])
     slopes = torch.linalg.vecdot(ends.gradient, line.steps)[:, None]
-    survey = Survey(line, Ends(ones, ends.loss, slopes, ones, Box(-math.inf * ones, math.inf * ones)))
+    survey = Survey(line, Ends(ones, ends.loss, slopes, ones, Box.unbounded(ones)))
     codes, places = verdicts(survey, None), torch.arange(len(ones), device="cpu")
     effects = (
         landscape.triangle(ends.x, places)[..., :-1].square().sum(1) * ends.x.abs().clamp_min(1).square()
@@ -94,7 +96,7 @@ class _AlongDescent:
 
     def __init__(self, landscape: _Fits, ends: Ends) -> None:
         self._landscape, self._ends, self.eps = landscape, ends, landscape.eps
-        gradient = ends.gradient.masked_fill(ends.box.binds(ends.x, ends.gradient), 0)
+        gradient = _projected(ends.x, ends.gradient, ends.box)
         self.steps = torch.mul(*descent_in_own_units(ends.x.double(), gradient))
 
     def weights(self, z: Tensor, fits: Tensor) -> Tensor:

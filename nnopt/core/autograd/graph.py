@@ -183,6 +183,11 @@ def children(node: Any) -> list[Any]:
     return [child for child, _ in node.next_functions if child is not None]
 
 
+def inputs_of(node: Any) -> list[tuple[int, Edge]]:
+    """The inputs that require a gradient, each with its position."""
+    return [(position, edge) for position, edge in enumerate(node.next_functions) if edge[0] is not None]
+
+
 def leaves_below(root: Any, seen: set[Any]) -> Iterator[Tensor]:
     """The leaf tensors below a node, apart from those below the nodes in ``seen``, to which it adds."""
     for node in traverse([root], children, seen):

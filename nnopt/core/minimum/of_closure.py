@@ -73,11 +73,11 @@ class _Closure:
     def ends(self) -> Ends:
         point = self._point
         if self._lines is None:
-            sides = point.box or Box(torch.full_like(point.x, -math.inf), torch.full_like(point.x, math.inf))
+            sides = point.box or Box.unbounded(point.x)
             x, first, lower, upper = (point.used(each).cpu()[None] for each in (point.x, self._start, *sides))
         else:
             x = first = torch.ones(1, len(self._lines), dtype=point.x.dtype, device="cpu")
-            lower, upper = -math.inf * x, math.inf * x
+            lower, upper = Box.unbounded(x)
         slopes = self._slopes(point.gradient)[None]
         return Ends(x, slopes.new_tensor([point.loss]), slopes, first, Box(lower, upper))
 

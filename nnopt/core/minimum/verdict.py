@@ -107,7 +107,8 @@ def has_lost_parameters(landscape: Landscape, ends: Ends) -> bool:
     survey = Survey(landscape, ends)
     nudge = is_idle * _SHORT_STEP * _sizes(x) * irregular(x.shape[1], x)
     _, rise, _ = survey.probe(nudge, torch.zeros(1, dtype=torch.long, device="cpu"))
-    return bool(~survey.has_vanished & (rise.abs() <= survey.noise) & _has_effect_elsewhere(survey, is_idle))
+    is_level = ~survey.has_vanished & (rise.abs() <= survey.noise)
+    return bool(is_level and _has_effect_elsewhere(survey, is_idle))
 
 
 def _sizes(x: Tensor) -> Tensor:

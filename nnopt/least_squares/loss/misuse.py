@@ -11,6 +11,7 @@ from nnopt.core.autograd.graph import (
     Edge,
     children,
     edge_of,
+    inputs_of,
     kind,
     pulled_back,
     saved,
@@ -60,16 +61,12 @@ def refuse_false_residuals(residual: Tensor) -> None:
         )
 
 
-def _inputs(node: Any) -> list[tuple[int, Edge]]:
-    return [(position, edge) for position, edge in enumerate(node.next_functions) if edge[0] is not None]
-
-
 def _loss_in(residual: Tensor) -> Any:
     """The node of a loss function of whose output the tensor is a linear image, or None."""
 
     def inputs_if_linear(node: Any) -> list[Any]:
         # CopySlices may hide any operation that was done in place.
-        return children(node) if kind(node) != "CopySlices" and is_linear(node, _inputs(node)) else []
+        return children(node) if kind(node) != "CopySlices" and is_linear(node, inputs_of(node)) else []
 
     for node in traverse([edge_of(residual)[0]], inputs_if_linear):
         name = kind(node)
@@ -95,7 +92,7 @@ def _loss_in(residual: Tensor) -> Any:
 
 def _is_factor(node: Any) -> bool:
     """Whether the node only reshapes its one input, or multiplies it by constants."""
-    return kind(node) in RESHAPES or (kind(node) in SCALINGS and is_linear(node, _inputs(node)))
+    return kind(node) in RESHAPES or (kind(node) in SCALINGS and is_linear(node, inputs_of(node)))
 
 
 def _first_below_factors(node: Any) -> Any:
@@ -110,7 +107,7 @@ def _size_of_all_pairs(residual: Tensor) -> int:
     stack = [(edge_of(residual), torch.ones_like(residual), residual.detach(), False)]
     while stack:
         edge, weights, values, is_shifted = stack.pop()
-        node, shape, inputs = edge[0], shape_of(edge), _inputs(edge[0])
+        node, shape, inputs = edge[0], shape_of(edge), inputs_of(edge[0])
         if kind(node) in RESHAPES or kind(node) == "Cat":
             moved = pulled_back(edge, weights), pulled_back(edge, values)
             stack += [
