@@ -2,6 +2,7 @@
 
 import ast
 import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -9,8 +10,8 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "nnopt"
 
 
-def imported_folders(tree):
-    """The first name under ``nnopt`` of each import, wherever in the module it stands."""
+def imported_names(tree):
+    """The full name of each import, wherever in the module it stands."""
     names = []
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
@@ -18,6 +19,12 @@ def imported_folders(tree):
         elif isinstance(node, ast.ImportFrom):
             assert node.level == 0, "a relative import would escape this check"
             names += [f"{node.module}.{alias.name}" for alias in node.names]
+    return names
+
+
+def imported_folders(tree):
+    """The first name under ``nnopt`` of each import."""
+    names = imported_names(tree)
     return {name.partition(".")[2].partition(".")[0] for name in names if name.split(".")[0] == "nnopt"}
 
 
@@ -54,3 +61,20 @@ def test_a_layer_of_least_squares_imports_none_above_it(layer):
     imported = set(re.findall(r"nnopt\.least_squares\.(\w+)", "".join(sources)))
     assert layer in imported
     assert imported <= set(LEAST_SQUARES_LAYERS[: LEAST_SQUARES_LAYERS.index(layer) + 1])
+
+
+def test_no_module_is_in_a_circle_of_imports():
+    """Imports inside a function or under ``TYPE_CHECKING`` count too."""
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    imports = {
+        module: {
+            name if name in paths else name.rpartition(".")[0]
+            for name in imported_names(ast.parse(path.read_text(encoding="utf-8")))
+        }
+        for module, path in paths.items()
+    }
+    assert "nnopt.least_squares.loss.terms" in imports["nnopt.least_squares.loss.walk"]
+    TopologicalSorter(imports).prepare()  # its error names the modules of a circle

@@ -16,12 +16,14 @@ from nnopt.least_squares.jacobian.factors import WeightFactors, factors_of, part
 from nnopt.least_squares.jacobian.general import GeneralRows
 from nnopt.least_squares.jacobian.gram import tiles
 from nnopt.least_squares.jacobian.interface import Jacobian, Structure, TermGraph, most_elements
-from nnopt.least_squares.jacobian.layerwise_sketch import SAMPLES_PER_BUCKET, add_layerwise
+from nnopt.least_squares.jacobian.layerwise_sketch import add_general, add_layers
 from nnopt.least_squares.jacobian.layout import Layout
 from nnopt.least_squares.jacobian.samples import FEW_WEIGHTS, layer_gradients
-from nnopt.least_squares.jacobian.sketch import RowSketch, random_signs
+from nnopt.least_squares.jacobian.sketch import Hash, RowSketch, random_signs
 
 _PASS_COPIES = 4  # a backward pass holds a few temporaries for each gradient that it returns
+# The columns of a sample share a backward pass, and so a bucket, as long as each bucket still gets this many samples.
+_SAMPLES_PER_BUCKET = 8
 
 
 def passes_that_fit(layout: Layout, term_elements: int, dtype: torch.dtype, memory_budget: float) -> int:
@@ -68,7 +70,7 @@ class LayerwiseJacobian(Jacobian):
         if self.is_mostly_general:
             return Costs(alone, rows, bucket=in_batch, sampled_row=in_batch)
         one_row = in_batch / max(layout.kept_samples, 1) + elementwise_cost(layout.summed_width)
-        return Costs(alone, rows, bucket=SAMPLES_PER_BUCKET * one_row, sampled_row=one_row)
+        return Costs(alone, rows, bucket=_SAMPLES_PER_BUCKET * one_row, sampled_row=one_row)
 
     def sample(self, count: int, generator: torch.Generator, memory_budget: float) -> Iterator[Block]:
         """Each row is a sum with random signs over some columns of one sample, so one pass makes many."""
@@ -96,7 +98,40 @@ class LayerwiseJacobian(Jacobian):
             yield Block(parts, parts[0].delta.new_zeros(parts[0].delta.shape[:2]), flat.size, [])
 
     def add_to_sketch(self, sketch: RowSketch, memory_budget: float) -> None:
-        add_layerwise(sketch, self, memory_budget)
+        flat, layout = self.graph.flat, self.layout
+        if not layout.rows:
+            return
+        scale, residual = self.by_sample()
+        kept = layout.kept_indices
+        passes = layout.columns
+        if layout.uses:
+            passes = min(passes, math.ceil(_SAMPLES_PER_BUCKET * len(sketch.rows) / len(kept)))
+        pass_of_column = torch.arange(layout.columns, device=flat.device) % passes
+        signs = sketch.draw_signs(scale.shape).to(scale.device, scale.dtype)
+        # Where rows share a pass, their residuals cannot be told apart, so the gradient takes a pass of its own.
+        signed_residual = (
+            (residual * signs).T.to(flat.device, flat.dtype) if passes == layout.columns else None
+        )
+
+        buckets = kept.new_zeros(passes, layout.samples)
+        for tile in self.pass_tiles(passes, flat.dtype, memory_budget):
+            factors = self.signed_factors(signs, pass_of_column, tile, flat.dtype)
+            rows = (
+                torch.arange(tile.stop - tile.start, device=flat.device)[:, None] * layout.samples + kept
+            ).flatten()
+            own_residual = None if signed_residual is None else signed_residual[tile].flatten()
+            add_layers(sketch, layout, factors, rows, own_residual, buckets[tile].view(-1))
+        if signed_residual is None:
+            sketch.gradient += self.products().rmatvec(residual)
+
+        buckets = buckets[pass_of_column].T
+        if layout.general:
+            add_general(
+                sketch, layout, self.general_rows(), buckets, signs, with_gradient=signed_residual is not None
+            )
+        origin = Origin(self.graph.number, scale, (kept, slice(None)))
+        where = Hash([origin], buckets[kept].T.flatten(), signs[kept].T.flatten().to(sketch.residual))
+        sketch.add_residuals(where, residual[kept].T.flatten().to(sketch.residual))
 
     def general_rows(self) -> GeneralRows:
         return GeneralRows(self.graph, self.layout.general)

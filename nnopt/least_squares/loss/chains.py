@@ -5,28 +5,15 @@ earlier steps, and the work would grow with the square of their number.
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 
-from nnopt.core.autograd.graph import children, edge_of, traverse
-
-if TYPE_CHECKING:
-    from nnopt.least_squares.loss.terms import Term
-
-_LEAST_STATES = 8
-_LEAST_SHARING = 3  # apart, the states would go through their graph at least this many times
+from nnopt.core.autograd.graph import edge_of
+from nnopt.least_squares.loss.terms import Term, is_chain
 
 
-def is_chain(nodes: Sequence[Any]) -> bool:
-    """Whether these tensors are many, and share most of their graph. The middle one stands for all."""
-    if len(nodes) < _LEAST_STATES:
-        return False
-    middle, whole = (sum(1 for _ in traverse(roots, children)) for roots in ([nodes[len(nodes) // 2]], nodes))
-    return middle * len(nodes) >= _LEAST_SHARING * whole
-
-
-def with_chains_joined(terms: "Sequence[Term]") -> "list[Term]":
+def with_chains_joined(terms: Sequence[Term]) -> list[Term]:
     """Join the terms of a loss that adds up the errors of such states one by one."""
     alike: dict[Any, list[int]] = {}
     for number, term in enumerate(terms):
@@ -40,7 +27,7 @@ def with_chains_joined(terms: "Sequence[Term]") -> "list[Term]":
     return list(result.values())
 
 
-def _stacked(terms: "Sequence[Term]") -> "Term":
+def _stacked(terms: Sequence[Term]) -> Term:
     """The steps become the second axis, so that the samples stay on the first."""
     axis = min(terms[0].scale.dim(), 1)
     with torch.enable_grad():

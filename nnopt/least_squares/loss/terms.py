@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from nnopt.core.autograd import graph
-from nnopt.core.autograd.graph import Edge, kind, pulled_back, saved, shape_of
-from nnopt.least_squares.loss.chains import is_chain
+from nnopt.core.autograd.graph import Edge, children, kind, pulled_back, saved, shape_of, traverse
 
 RESHAPES = {"View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze", "Clone", "Alias"}
 TRANSPOSES = {"T", "Transpose", "Permute"}
@@ -23,6 +22,8 @@ _PICKS = {"Slice", "Index", "IndexSelect", "MaskedSelect", "Gather"}
 _ROW_BY_ROW = {*SCALINGS, *SHIFTS, "Where", "MaskedFill"}  # with one live input, each has a constant slope
 _MOST_THINNING = 50  # a grid of which fewer elements are picked than one in this many stays as it is picked
 _LEAST_PIECE = 8  # pieces of a join with fewer elements cost more as terms of their own than they save
+_LEAST_STATES = 8
+_LEAST_SHARING = 3  # apart, the states would go through their graph at least this many times
 
 SQUARES, CROSS_ENTROPY, ROBUST = "squares", "cross-entropy", "robust"
 CONVEX = "a function of the outputs that is neither a square nor a cross-entropy"
@@ -146,6 +147,14 @@ def peeled(term: Term, dependence: Dependence) -> Iterator[Term]:
             )
         elif scale.numel():
             yield term
+
+
+def is_chain(nodes: Sequence[Any]) -> bool:
+    """Whether these tensors are many, and share most of their graph. The middle one stands for all."""
+    if len(nodes) < _LEAST_STATES:
+        return False
+    middle, whole = (sum(1 for _ in traverse(roots, children)) for roots in ([nodes[len(nodes) // 2]], nodes))
+    return middle * len(nodes) >= _LEAST_SHARING * whole
 
 
 def _is_masked_grid(source: tuple[int, ...], picked: int) -> bool:
