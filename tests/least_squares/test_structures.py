@@ -6,6 +6,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import nnopt
 from nnopt.core.flat import FlatView
@@ -21,7 +22,7 @@ from tests.least_squares.support import (
     reference_step,
     target_loss,
 )
-from tests.methods import same
+from tests.methods import flat, same
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script")
 
@@ -172,3 +173,62 @@ def test_a_narrow_network_on_small_batches_keeps_its_weights(solver):
         assert max(param.abs().max() for param in model.parameters()) < 20
         losses.append(F.mse_loss(model(x), y).item())
     assert sorted(losses)[1] < y.var() / 2
+
+
+STENCILS = {
+    "difference": lambda u, k: 10 * (u[2:, 0] - u[:-2, 0]) + u[1:-1, 0] ** 3,
+    "periodic system": lambda u, k: u.roll(1, 0) - 2 * u + u.roll(-1, 0) + u.flip(1).sin(),
+    "grid": lambda u, k: (lambda v: v[2:, 1:-1] + v[:-2, 1:-1] + v[1:-1].diff(2, 1))(u[:, 0].view(-1, 30)),
+    "learnt coefficient": lambda u, k: k * u.diff(dim=0) + u[1:],
+    "anchored": lambda u, k: u.diff(dim=0) - u[0],
+}
+
+
+def stencil_problem(name, points):
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(1, 8), nn.Tanh(), nn.Linear(8, 8), nn.Tanh(), nn.Linear(8, 2)).double()
+    x = torch.linspace(0, 1, points, dtype=torch.float64)[:, None]
+    k = torch.tensor(1.5, dtype=torch.float64, requires_grad=True)
+    return [*model.parameters(), k], lambda: STENCILS[name](model(x), k)
+
+
+def blocks_of(params, outputs, budget):
+    with torch.no_grad():
+        (found,) = jacobians_of((outputs,), FlatView(params))
+        assert found.name == "mixed"
+        return list(found.blocks(torch.float64, budget, streaming=True))
+
+
+@pytest.mark.parametrize("name", STENCILS)
+def test_the_rows_of_a_stencil_in_many_tiles_are_those_of_autograd(name):
+    params, forward = stencil_problem(name, 600)
+    outputs = forward()
+    blocks = blocks_of(params, outputs, 2**18)
+    weights = torch.randn(outputs.numel(), dtype=torch.float64)
+    pieces = weights.split([len(block.residual) for block in blocks])
+    expected = torch.autograd.grad(outputs.flatten() @ weights, params, materialize_grads=True)
+    assert len(blocks) > 10
+    same(sum(block.rmatvec(piece) for block, piece in zip(blocks, pieces)), flat(expected))
+
+
+class Work(TorchDispatchMode):
+    """Counts the numbers that torch's operations write."""
+
+    numbers = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor) and not func.is_view:
+            self.numbers += result.numel()
+        return result
+
+
+@pytest.mark.parametrize("name", STENCILS)
+def test_the_work_of_a_stencil_is_linear_in_its_rows_at_one_budget(name):
+    def numbers(points):
+        params, forward = stencil_problem(name, points)
+        with Work() as work:
+            blocks_of(params, forward(), 2**21)
+        return work.numbers
+
+    assert numbers(12_000) < 6 * numbers(3000)

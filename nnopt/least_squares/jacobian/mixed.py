@@ -6,12 +6,15 @@ the Jacobian of the head, and Jᵤ takes the layer-wise path. Rows of J, or thei
     gather: backward passes through the head alone give SM, and the few rows of Jᵤ that it names are summed;
     multiply: SM is found likewise, and multiplied by all of Jᵤ, which suits a dense M and few rows;
     push: each column of Jᵤ is pushed forward through the head, which suits a dense M that is quick to apply.
+
+Each of these goes through all of u, so it would take quadratic work to make many rows a tile at a time. A sparse M is
+then found once, and each tile gathers from it.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -29,10 +32,11 @@ from nnopt.least_squares.jacobian.cut import Cut, cut_of
 from nnopt.least_squares.jacobian.factors import WeightFactors, by_parameter
 from nnopt.least_squares.jacobian.gram import tiles
 from nnopt.least_squares.jacobian.interface import Jacobian, Structure, TermGraph, most_elements
-from nnopt.least_squares.jacobian.layerwise import LayerwiseJacobian
+from nnopt.least_squares.jacobian.layerwise import LayerwiseJacobian, passes_that_fit
 from nnopt.least_squares.jacobian.products import Products
-from nnopt.least_squares.jacobian.samples import FEW_WEIGHTS, ranks_among_equals
+from nnopt.least_squares.jacobian.samples import FEW_WEIGHTS
 from nnopt.least_squares.jacobian.sketch import Hash, RowSketch, random_signs
+from nnopt.least_squares.jacobian.sparse import Entries, entries_of, probed_entries
 from nnopt.least_squares.jacobian.uses import dense_columns, is_multiplied_whole
 from nnopt.least_squares.loss.terms import Term
 
@@ -43,6 +47,12 @@ _MOST_BRANCHES = 16  # each tensor at the cut takes its own passes through the n
 _COST_OF_GATHERED = 10  # the small products of gathered rows take this many times as long as large ones
 _COST_OF_FILLING = 20  # multiplications to add one product into a dense Jᵤ
 _MIXING_COPIES = 4  # rows of SM are held this often while they are gathered
+_KEPT_COLUMNS = (
+    4  # the factors of this many columns of u take no more than one backward pass, and may always be kept
+)
+_KEPT_ENTRIES = (
+    32  # and so may this many entries in each row of M, which are as many as a narrow layer's outputs
+)
 _PUSHED_ELEMENTS = 2**19  # this many numbers of Jᵤ are pushed at a time, to stay near the cache
 _MULTIPLIED_ELEMENTS = 2**21  # and this many are multiplied at a time
 
@@ -54,6 +64,11 @@ class _Sums(NamedTuple):
     buckets: Tensor
     signs: Tensor
     bucket_count: int
+
+
+_Columns = tuple[slice, WeightFactors, dict[int, Tensor]]
+"""A range of the columns of u, the factors of their rows of Jᵤ, and those rows' parts from the general path."""
+_Way = Callable[[_Sums, slice, WeightFactors, dict[int, Tensor]], dict[int, Tensor]]
 
 
 class _CutVector:
@@ -98,21 +113,24 @@ class _Branch:
         """Whether one residual depends on most of u, so that the term has no independent samples."""
         return self._size > self._rows**0.5 and 2 * self._named_by_row > self._size
 
+    @property
+    def _products(self) -> int:
+        """The multiplications that make one row of Jᵤ from its factors."""
+        layout = self.inner.layout
+        return sum(
+            use.repeats(layout.samples) * layout.sizes[i] for i, own in layout.uses.items() for use in own
+        )
+
     def cost(self, rows: int, buckets: int) -> float:
         """The cost of summing so many rows into so many buckets."""
         return self.inner.costs().rows + self._cheapest_way(rows, buckets)[0]
 
-    def _cheapest_way(
-        self, rows: int, buckets: int, room: float = math.inf
-    ) -> tuple[float, Callable[..., dict[int, Tensor]]]:
+    def _cheapest_way(self, rows: int, buckets: int, room: float = math.inf) -> tuple[float, _Way]:
         """The cost and the function of the cheapest way that holds no more numbers of Jᵤ than ``room``."""
-        layout = self.inner.layout
-        products = sum(
-            use.repeats(layout.samples) * layout.sizes[i] for i, own in layout.uses.items() for use in own
-        )
+        layout, products = self.inner.layout, self._products
         gathered = min(rows * self._named_by_row, buckets * self._size)
         pulling, filling = buckets * self._head_pass, _COST_OF_FILLING * self._size * products
-        ways = [
+        ways: list[tuple[float, _Way]] = [
             (pulling + _COST_OF_GATHERED * gathered * products, self._gathered),
             (pulling + filling + buckets * self._size * self._weights, self._multiplied),
         ]
@@ -130,19 +148,60 @@ class _Branch:
 
     def add_to(self, out: Tensor, sums: _Sums, blocked: Callable[[], Any], memory_budget: float) -> None:
         """Add the sums to the rows of ``out``. The head is differentiated within the context ``blocked``."""
-        inner, layout, room = self.inner, self.inner.layout, most_elements(memory_budget, out.dtype)
-        self._batch = max(1, min(self._batch, room // (_MIXING_COPIES * (self._size + self._rows))))
         with blocked():
-            combine = self._cheapest_way(len(sums.buckets), sums.bucket_count, room)[1]
-        for columns in inner.pass_tiles(layout.columns, out.dtype, memory_budget):
-            factors = inner.factors(columns, out.dtype)
-            general = dict(
-                zip(layout.general, inner.general_rows().pieces(inner.by_sample()[0], slice(None), columns))
-            )
+            way = self._cheapest_way(
+                len(sums.buckets), sums.bucket_count, self._room(out.dtype, memory_budget)
+            )[1]
+        self._add(out, sums, way, self._columns(out.dtype, memory_budget), blocked)
+
+    def tile_adder(
+        self, count: int, dtype: torch.dtype, blocked: Callable[[], Any], memory_budget: float, branches: int
+    ) -> Callable[[Tensor, _Sums], None]:
+        """`add_to` for the rows of J in ``count`` tiles. What these have in common is found once."""
+        rows, layout = math.ceil(self._rows / count), self.inner.layout
+        room = self._room(dtype, memory_budget)
+        with blocked():
+            cost, way = self._cheapest_way(rows, rows, room)
+            if count > 1 and (entries := self._sparse_head(count * cost, room)):
+                way = partial(self._from_entries, entries)
+        fit = passes_that_fit(layout, self._size, dtype, memory_budget / branches)
+        is_kept = count > 1 and layout.columns <= max(fit, _KEPT_COLUMNS)
+        kept = list(self._columns(dtype, memory_budget)) if is_kept else None
+        return lambda out, sums: self._add(
+            out, sums, way, kept or self._columns(dtype, memory_budget), blocked
+        )
+
+    def _sparse_head(self, rival_cost: float, room: int) -> Entries | None:
+        """The entries of M, if they are few, and it costs less than this to find them and to gather from them."""
+        entries = self._named_by_row * self._rows
+        passes = (rival_cost - _COST_OF_GATHERED * entries * self._products) / self._head_pass
+        if passes <= 0 or self._named_by_row > max(_KEPT_ENTRIES, room / self._rows):
+            return None
+        return probed_entries(
+            self._head, dtype_of(self.inner.term.edge), math.ceil(entries / self._size), passes
+        )
+
+    def _room(self, dtype: torch.dtype, memory_budget: float) -> int:
+        """The numbers that may be held. The batches of passes through the head are narrowed to that."""
+        room = most_elements(memory_budget, dtype)
+        self._batch = max(1, min(self._batch, room // (_MIXING_COPIES * (self._size + self._rows))))
+        return room
+
+    def _columns(self, dtype: torch.dtype, memory_budget: float) -> Iterator[_Columns]:
+        inner, layout = self.inner, self.inner.layout
+        for columns in inner.pass_tiles(layout.columns, dtype, memory_budget):
+            factors = inner.factors(columns, dtype)
+            general = inner.general_rows().pieces(inner.by_sample()[0], slice(None), columns)
+            yield columns, factors, dict(zip(layout.general, general))
+
+    def _add(
+        self, out: Tensor, sums: _Sums, way: _Way, parts: Iterable[_Columns], blocked: Callable[[], Any]
+    ) -> None:
+        for columns, factors, general in parts:
             with blocked():
-                by_weight = combine(sums, columns, factors, general)
+                by_weight = way(sums, columns, factors, general)
             direct = {index: by_weight.pop(index) for index in general}
-            for index, rows in (by_parameter(layout, by_weight) | direct).items():
+            for index, rows in (by_parameter(self.inner.layout, by_weight) | direct).items():
                 out[:, self._flat.offsets[index] : self._flat.offsets[index + 1]] += rows.to(out)
 
     def _pushed(
@@ -184,7 +243,7 @@ class _Branch:
                     index: rows.add_(total.get(index, 0)) for index, rows in rows_of(mixing, own).items()
                 }
             pieces.append(total)
-        return {index: torch.cat([piece[index] for piece in pieces]) for index in pieces[0]}
+        return _joined(pieces)
 
     def _mixing(self, sums: _Sums, buckets: slice, columns: slice) -> Tensor:
         """These rows of SM, as (buckets, columns of u × samples)."""
@@ -197,22 +256,57 @@ class _Branch:
     def _gathered(
         self, sums: _Sums, columns: slice, factors: WeightFactors, general: dict[int, Tensor]
     ) -> dict[int, Tensor]:
-        layout = self.inner.layout
-        weights = {
-            index: BucketSums(own, layout.sizes[index], layout.samples) for index, own in factors.items()
-        }
-        pieces: dict[int, list[Tensor]] = {index: [] for index in [*weights, *general]}
+        weights, pieces = self._bucket_sums(factors), []
         for tile in tiles(sums.bucket_count, self._batch):
             mixing = self._mixing(sums, tile, columns)
-            for index, dense in general.items():
-                pieces[index].append(mixing @ dense.flatten(0, 1).to(mixing))
-            rows, multipliers = _nonzeros_by_row(mixing)
-            for assigned in bucket_ranges(rows.flatten(), 0, len(mixing), list(weights.values())):
-                for index, weight in weights.items():
-                    pieces[index].append(
-                        weight.of(assigned, None, multipliers[:, assigned.buckets].flatten())
-                    )
-        return {index: torch.cat(own) for index, own in pieces.items()}
+            direct = {index: mixing @ dense.flatten(0, 1).to(mixing) for index, dense in general.items()}
+            pieces.append(_weighted_sums(weights, *entries_of(mixing)) | direct)
+        return _joined(pieces)
+
+    def _from_entries(
+        self,
+        entries: Entries,
+        sums: _Sums,
+        columns: slice,
+        factors: WeightFactors,
+        general: dict[int, Tensor],
+    ) -> dict[int, Tensor]:
+        """Gather a tile of the rows of J, each of which is its own bucket."""
+        layout = self.inner.layout
+        elements, values = (each[:, sums.elements] for each in entries)
+        column = elements % layout.columns
+        is_inside = (columns.start <= column) & (column < columns.stop)
+        rows = ((column - columns.start) * layout.samples + elements // layout.columns) * is_inside
+        values = values.to(sums.signs) * is_inside
+        direct = {
+            index: torch.einsum("er,erw->rw", values, dense.flatten(0, 1)[rows].to(values))
+            for index, dense in general.items()
+        }
+        return _weighted_sums(self._bucket_sums(factors), rows, values) | direct
+
+    def _bucket_sums(self, factors: WeightFactors) -> dict[int, BucketSums]:
+        layout = self.inner.layout
+        return {index: BucketSums(own, layout.sizes[index], layout.samples) for index, own in factors.items()}
+
+
+def _weighted_sums(weights: dict[int, BucketSums], rows: Tensor, multipliers: Tensor) -> dict[int, Tensor]:
+    """The sums of these rows of Jᵤ times their multipliers, both of which are (entries, buckets)."""
+    return _joined(
+        [
+            {
+                index: weight.of(assigned, None, multipliers[:, assigned.buckets].flatten())
+                for index, weight in weights.items()
+            }
+            for assigned in bucket_ranges(rows.flatten(), 0, rows.shape[1], list(weights.values()))
+        ]
+    )
+
+
+def _joined(pieces: Sequence[dict[int, Tensor]]) -> dict[int, Tensor]:
+    """The rows of all tiles, for each weight."""
+    if len(pieces) == 1:
+        return pieces[0]
+    return {index: torch.cat([piece[index] for piece in pieces]) for index in pieces[0]}
 
 
 def _by_columns(
@@ -223,17 +317,6 @@ def _by_columns(
     pieces = {index: dense_columns(own, width) for index, own in factors.items()}
     pieces |= {index: iter(dense.permute(2, 0, 1).split(width)) for index, dense in general.items()}
     return {index: torch.cat([function(dense) for dense in own]).T for index, own in pieces.items()}
-
-
-def _nonzeros_by_row(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The columns and the values of each row's entries, both as (most entries, rows) and padded with zeros."""
-    rows, columns = matrix.nonzero(as_tuple=True)
-    rank, most_entries = ranks_among_equals(rows.contiguous())
-    shape = (most_entries, len(matrix))
-    return (
-        rows.new_zeros(shape).index_put_((rank, rows), columns),
-        matrix.new_zeros(shape).index_put_((rank, rows), matrix[rows, columns]),
-    )
 
 
 class MixedJacobian(Jacobian):
@@ -308,12 +391,18 @@ class MixedJacobian(Jacobian):
     def blocks(self, dtype: torch.dtype, memory_budget: float, streaming: bool) -> Iterator[Block]:
         flat, term = self.graph.flat, self.graph.term
         # The rows are held once by weight, and once by parameter.
-        for tile in tiles(self._rows, most_elements(memory_budget, dtype) // (2 * flat.size)):
+        row_tiles = tiles(self._rows, most_elements(memory_budget, dtype) // (2 * flat.size))
+        adders = [
+            branch.tile_adder(len(row_tiles), dtype, self._blocked, memory_budget, len(self._branches))
+            for branch in self._branches
+        ]
+        for tile in row_tiles:
             rows = torch.zeros(tile.stop - tile.start, flat.size, dtype=dtype, device=flat.device)
             own = _Sums(
                 tile, torch.arange(len(rows), device=flat.device), rows.new_ones(len(rows)), len(rows)
             )
-            self._add(rows, own, memory_budget)
+            for add in adders:
+                add(rows, own)
             origin = origin_of_elements(self.graph.number, term.scale, tile)
             yield dense_block(rows, flat.offsets, term.residual.flatten()[tile], [origin])
 
