@@ -1,13 +1,11 @@
 """What a fit's closure shows of its data, chunk by chunk."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from nnopt.core.closure.global_state import Patch
+from nnopt.core.autograd.derivatives import watch_derivatives
 from nnopt.core.flat import FlatView
 from nnopt.error_bars.doubts import absolute_values, has_kink, other_parameters
 from nnopt.error_bars.likelihood import why_no_likelihood
@@ -19,9 +17,6 @@ from nnopt.least_squares.loss.reading import reading_mode, terms_of
 from nnopt.least_squares.loss.tally import Tally
 from nnopt.least_squares.loss.terms import CONVEX, ROBUST, Dependence, Loss
 from nnopt.least_squares.triangle import Triangle
-
-# torch.autograd.grad calls it, however that was imported.
-_engine = Patch(torch.autograd, "_engine_run_backward")
 
 
 class Fit:
@@ -43,12 +38,7 @@ class Fit:
 
     def watch_derivatives(self) -> None:
         """For the rest of the scope, note the tensors by which the closure differentiates."""
-
-        def run(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-            self._differentiated.update(map(id, args[4] if len(args) > 4 else kwargs.get("inputs", ())))
-            return original(*args, **kwargs)
-
-        _engine.route_to(run)
+        watch_derivatives(lambda inputs, _: self._differentiated.update(map(id, inputs)))
 
     def add(self, loss: Loss) -> None:
         dependence = Dependence(self._flat.params)

@@ -5,13 +5,14 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import Node
 
 from nnopt.core.autograd.graph import REENTRANT_CHECKPOINT, is_batched, is_custom, kind, node_outputs
-from nnopt.core.closure.global_state import Scope, Setting
+from nnopt.core.closure.global_state import Patch, Scope, Setting
 from nnopt.core.refusal import Refusal
 
 # For fewer backward passes than this, a loop beats vmap.
@@ -32,6 +33,21 @@ def _hide_fallbacks(hides: bool) -> None:
 _FALLBACK_FILTER = ("ignore", re.compile("There is a performance drop"), UserWarning, None, 0)
 _hides_fallbacks = Setting(lambda: _FALLBACK_FILTER in warnings.filters, _hide_fallbacks)
 """Whether vmap keeps quiet about operations that it runs in a loop. ``catch_warnings`` is not safe among threads."""
+
+
+# torch.autograd.grad calls it, however that was imported.
+_engine = Patch(torch.autograd, "_engine_run_backward")
+
+
+def watch_derivatives(note: Callable[[Sequence[Any], bool], None]) -> None:
+    """For the rest of the scope, pass ``note`` the inputs of each backward pass, and whether it creates a graph."""
+
+    def run(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        given = dict(zip(("create_graph", "inputs"), args[3:])) | kwargs
+        note(given.get("inputs", ()), given.get("create_graph", False))
+        return original(*args, **kwargs)
+
+    _engine.route_to(run)
 
 
 def refuse_reentrant(nodes: Iterable[Node]) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from nnopt.core.autograd.derivatives import watch_derivatives
 from nnopt.core.autograd.graph import consumers_below, kind, next_node_number, node_number
 from nnopt.core.refusal import Refusal
 from nnopt.core.warning import warn_user
@@ -54,6 +55,9 @@ class Inspection:
         self._params, self._held = set(map(id, params)), set(map(id, held_by_optimizer))
         self._first_number = next_node_number()
         self._old_nodes: set[Any] = set()
+        self._variables: dict[int, Tensor] = {}
+        if warns_of_strays:
+            watch_derivatives(self._note_variables)
 
     @property
     def has_old_nodes(self) -> bool:
@@ -78,12 +82,23 @@ class Inspection:
                 "trial point; run the model and compute the whole loss inside the closure"
             )
 
+    def _note_variables(self, inputs: Sequence[Any], creates_graph: bool) -> None:
+        """Note the plain scalars by which the loss holds derivatives, such as a time. They need their gradient."""
+        for each in inputs if creates_graph else ():
+            if (
+                isinstance(each, Tensor)
+                and not isinstance(each, nn.Parameter)
+                and each.is_leaf
+                and not each.dim()
+            ):
+                self._variables[id(each)] = each  # kept, so that no other tensor gets its id
+
     def _warn_of_stray_scalars(self, leaves: Sequence[Tensor]) -> None:
         """Warn of a scalar that needs a gradient and is in no group.
 
         If a matrix is left out too, the user optimises only a part on purpose, and gets no warning.
         """
-        strays = [leaf for leaf in leaves if id(leaf) not in self._held]
+        strays = [leaf for leaf in leaves if id(leaf) not in self._held and id(leaf) not in self._variables]
         unknowns = [leaf for leaf in strays if leaf.dim() == 0 or isinstance(leaf, nn.Parameter)]
         if unknowns and all(leaf.numel() == 1 for leaf in unknowns):
             warn_user(
