@@ -79,7 +79,7 @@ def has_kink(loss: Tensor, dependence: Dependence) -> bool:
 
 
 def walk_of(loss: Tensor, dependence: Dependence) -> Walk:
-    return Walk(edge_of(loss), torch.ones_like(loss), dependence, loss)
+    return Walk(edge_of(loss), torch.ones_like(loss), dependence)
 
 
 def other_parameters(

@@ -164,11 +164,7 @@ def test_a_term_that_is_switched_off_or_negative_is_treated_as_on_the_cpu(weight
         descend(optimizer, lambda: F.mse_loss(model(x), y) + weight * F.mse_loss(model(-x), y), 1)
         return optimizer.stats["residuals"]
 
-    if weight < 0:
-        with pytest.raises(ValueError, match="negative weight"):
-            result(device)
-    else:
-        assert result(device) == result("cpu") == 80
+    assert result(device) == result("cpu") == (160 if weight else 80)
 
 
 def test_a_failed_factorisation_is_treated_as_on_the_cpu(device):

@@ -103,7 +103,7 @@ REFUSED = {
     "convex, not even the operation Abs": lambda z: -F.l1_loss(z, Y),
     "Mul": lambda z: (z[:, 0] * z[:, 1]).sum(),
     "Mm": lambda z: (z.T @ z.tanh()).sum(),
-    "negative weight": lambda z: F.mse_loss(z, Y) - 0.1 * z.square().mean(),
+    "negative weight": lambda z: -F.mse_loss(z, Y),
     "LogSoftmax has a negative": lambda z: -F.cross_entropy(z, LABELS),
     "targets": lambda z: bce(z[:, 0], z[:, 1].sigmoid()),
     "loss function.*MseLoss": lambda z: WEIGHTS * F.mse_loss(z, Y, reduction="none"),

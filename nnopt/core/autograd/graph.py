@@ -33,12 +33,15 @@ READABLE = callable(_sample) and hasattr(_sample, "_input_metadata") and hasattr
 
 @cache
 def _kind(cls: type) -> str:
-    name = re.sub(r"Backward\d*$", "", cls.__name__)
+    name = re.sub(r"Backward\d*(_copy)?$", "", cls.__name__)
     return f"custom {name}" if issubclass(cls, BackwardCFunction) else name
 
 
 def kind(node: Node) -> str:
-    """The operation, as "Addmm". A leaf tensor is "AccumulateGrad", and a user's function "custom" and its name."""
+    """The operation, as "Addmm". A leaf tensor is "AccumulateGrad", and a user's function "custom" and its name.
+
+    An operation that makes a copy of a view has the name of that view.
+    """
     return _kind(type(node))
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from nnopt.core.autograd.graph import Edge, kind, saved
-from nnopt.least_squares.loss.reader import term_with_gradient
+from nnopt.least_squares.loss.reader import as_secant, term_with_gradient
 from nnopt.least_squares.loss.robust import secant_curvature
 from nnopt.least_squares.loss.squares import are_multiples
 from nnopt.least_squares.loss.terms import ROBUST, Dependence, Term
@@ -59,4 +59,4 @@ def read_branches(edge: Edge, weight: Tensor) -> Term | None:
     if value.numel() == 1 or (value < 0).any() or (weight < 0).any():
         return None
     scale = secant_curvature(weight, value).sqrt_()
-    return term_with_gradient(edge, scale, weight)._replace(origin=ROBUST)
+    return as_secant(term_with_gradient(edge, scale, weight), ROBUST)

@@ -30,6 +30,7 @@ def with_chains_joined(terms: Sequence[Term]) -> list[Term]:
 def _stacked(terms: Sequence[Term]) -> Term:
     """The steps become the second axis, so that the samples stay on the first."""
     axis = min(terms[0].scale.dim(), 1)
+    is_measured = any(term.measure for term in terms)
     with torch.enable_grad():
         tensor = torch.stack([term.tensor for term in terms if term.tensor is not None], axis)
     return terms[0]._replace(
@@ -37,4 +38,5 @@ def _stacked(terms: Sequence[Term]) -> Term:
         scale=torch.stack([term.scale for term in terms], axis),
         residual=torch.stack([term.residual for term in terms], axis),
         tensor=tensor,
+        measure=(lambda: torch.stack([term.heights() for term in terms], axis)) if is_measured else None,
     )

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from nnopt.core.autograd.graph import Edge, dimensions, kind, pulled_back, saved
+from nnopt.least_squares.loss.parabolas import Labels
 from nnopt.least_squares.loss.robust import secant_curvature
 
 Derivatives = tuple[Tensor, Tensor | None]
@@ -67,11 +68,12 @@ def through_sigmoid(edge: Edge, gradient: Tensor, curvature: Tensor) -> Derivati
     return gradient * slope, torch.where(exact > 0, exact, gauss_newton)
 
 
-def softmax_information(edge: Edge, gradient: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each label's weight, and the Fisher information as the curvature, for a loss that rewards probabilities.
+def softmax_information(edge: Edge, gradient: Tensor) -> tuple[Labels, Tensor]:
+    """Return the labels, and the Fisher information as the curvature, for a loss that rewards probabilities.
 
     The Fisher information also covers the classes that the loss leaves out.
     """
     probabilities = saved(edge[0], "result")
     total = -(gradient * probabilities).sum(dimensions(edge[0], gradient.dim()), keepdim=True)
-    return total, (total / probabilities).nan_to_num_(0, 0)
+    labels = Labels(total, lambda: torch.xlogy(gradient * probabilities, probabilities))
+    return labels, (total / probabilities).nan_to_num_(0, 0)

@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from nnopt.core.autograd.derivatives import matrix_rows
-from nnopt.core.autograd.graph import Edge, kind, pulled_back, saved
+from nnopt.core.autograd.graph import Edge, edge_of, kind, pulled_back, saved
+from nnopt.least_squares.loss.parabolas import Parabola
 from nnopt.least_squares.loss.squares import sum_of_squares
 from nnopt.least_squares.loss.terms import RESHAPES, SCALINGS, TRANSPOSES, Dependence, Term
 
@@ -24,8 +25,8 @@ _RIGHT_SIDE = {"LinalgSolveEx": 1, "LinalgSolveTriangular": 1, "LinalgLuSolve": 
 _MOST_ELEMENTS = 4096  # W is made dense, and factored
 
 
-def read_quadratic_form(edge: Edge, weight: Tensor, dependence: Dependence) -> Term | None:
-    """The term, if the node multiplies a tensor by a linear image of itself, and that never is negative."""
+def read_quadratic_form(edge: Edge, weight: Tensor, dependence: Dependence) -> Term | Parabola | None:
+    """The term, if the node multiplies a tensor by a linear image of itself. An indefinite form is a parabola."""
     node = edge[0]
     if kind(node) not in _SAVED_SIDES or len(dependence.live_inputs(node)) != 2:
         return None
@@ -34,11 +35,8 @@ def read_quadratic_form(edge: Edge, weight: Tensor, dependence: Dependence) -> T
         nodes = _linear_path(node.next_functions[1 - position], views[-1], dependence)
         if nodes is None or residual.numel() > _MOST_ELEMENTS or residual.is_complex():
             continue
-        root = _root_of(_matrix(edge, weight, position, views, nodes))
-        if root is None:
-            return None
-        with torch.enable_grad():
-            return sum_of_squares(root @ residual.flatten(), weight.new_ones(()), node)
+        matrix = _matrix(edge, weight, position, views, nodes)
+        return _form_of((matrix + matrix.T) / 2, residual)
     return None
 
 
@@ -81,13 +79,21 @@ def _matrix(edge: Edge, weight: Tensor, position: int, views: list[Edge], nodes:
     return torch.empty_like(by_base).index_copy_(1, places.flatten().long(), by_base)
 
 
-def _root_of(matrix: Tensor) -> Tensor | None:
-    """R whose RᵀR is the symmetric part of the matrix. None if that has a negative eigenvalue."""
-    symmetric = (matrix + matrix.T) / 2
+def _form_of(symmetric: Tensor, residual: Tensor) -> Term | Parabola | None:
+    """rᵀWr as the squares of R·r with RᵀR = W, or else in the coordinates of W's eigenvectors."""
+
+    def times_residual(matrix: Tensor) -> Tensor:
+        with torch.enable_grad():
+            return matrix @ residual.flatten()
+
     root, failure = torch.linalg.cholesky_ex(symmetric, upper=True)
-    if not failure or not symmetric.isfinite().all():
-        return None if failure else root
-    values, vectors = torch.linalg.eigh(symmetric)
-    if values[0] < -len(values) * torch.finfo(values.dtype).eps * values[-1]:
-        return None
-    return values.clamp_min(0).sqrt()[:, None] * vectors.T
+    if failure:
+        if not symmetric.isfinite().all():
+            return None
+        values, vectors = torch.linalg.eigh(symmetric)
+        rounding = len(values) * torch.finfo(values.dtype).eps * values.abs().max()
+        if values[0] < -rounding:
+            z = times_residual(vectors.T)
+            return Parabola(edge_of(z), 2 * values * z, 2 * values.where(values > rounding, 0))
+        root = values.clamp_min(0).sqrt()[:, None] * vectors.T
+    return sum_of_squares(times_residual(root), root.new_ones(()))

@@ -1,17 +1,22 @@
 """What the readers of the different kinds of term share."""
 
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from torch import Tensor
 
-from nnopt.core.autograd.graph import Edge, kind
+from nnopt.core.autograd.graph import Edge
 from nnopt.core.host import guess
 from nnopt.core.refusal import Refusal
+from nnopt.least_squares.loss.parabolas import Parabola
 from nnopt.least_squares.loss.terms import Dependence, Term
 
-Reader = Callable[[Edge, Tensor, Dependence], Term]
-"""A function that makes a term from an operation's output and the weight with which each element enters the loss."""
+Reader = Callable[[Edge, Tensor, Dependence], Term | Parabola]
+"""A function that makes a term from an operation's output and the weight with which each element enters the loss.
+
+It gets only the weights with which the operation is convex, unless a sign may lie in one of its operands, as in a
+product. Then it gets all, and makes a parabola if a part is concave.
+"""
 
 
 class UnreadableLoss(Refusal):
@@ -31,13 +36,15 @@ def refuse(what: str, refusal: type[UnreadableLoss] = UnreadableLoss) -> NoRetur
     )
 
 
-def nonnegative(weight: Tensor, node: Any) -> Tensor:
+def has_negative(weight: Tensor) -> bool:
     least = weight if weight.dim() == 0 else weight.min()
     # On the CPU, comparing the number is quicker than comparing the tensor.
-    is_negative = least.item() < 0 if least.is_cpu else guess(least < 0, usual=False)
-    if is_negative:
-        refuse(f"its term {kind(node)} has a negative weight")
-    return weight
+    return least.item() < 0 if least.is_cpu else guess(least < 0, usual=False)
+
+
+def as_secant(term: Term, origin: str) -> Term:
+    """Mark the term of a loss that grows linearly. That is twice as high as the parabola that touches it."""
+    return term._replace(origin=origin, measure=term.residual.square)
 
 
 def term_with_gradient(edge: Edge, scale: Tensor, gradient: Tensor) -> Term:

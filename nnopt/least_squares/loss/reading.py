@@ -14,13 +14,15 @@ from nnopt.least_squares.loss.branches import lacks_value
 from nnopt.least_squares.loss.chains import with_chains_joined
 from nnopt.least_squares.loss.reader import LinearLoss, refuse
 from nnopt.least_squares.loss.terms import (
+    RESCALED,
     ROOTS,
+    SQUARES,
     Dependence,
     Loss,
     Term,
     peeled,
 )
-from nnopt.least_squares.loss.walk import Walk, terms_of_inner_loss
+from nnopt.least_squares.loss.walk import Walk, reweighted, terms_of_inner_loss
 
 
 @contextmanager
@@ -43,42 +45,43 @@ def terms_of(loss: Loss, dependence: Dependence, peels: bool = True) -> list[Ter
 def _terms_of(loss: Loss, dependence: Dependence, peels: bool) -> list[Term]:
     if not isinstance(loss, Tensor):
         residuals = [Term(edge_of(r), torch.ones_like(r), r.detach(), is_square=True, tensor=r) for r in loss]
-        return _simplest(residuals, dependence, loss[0], peels)
+        return _simplest(residuals, dependence, peels)
     if not graph.READABLE:
         refuse(f"the graphs of torch {torch.__version__} cannot be read")
     root, weight = edge_of(loss), torch.ones_like(loss)
-    walk = Walk(root, weight, dependence, loss)
+    walk = Walk(root, weight, dependence)
     if any(map(lacks_value, walk.pinballs)):
         refuse("the values of its operation Where are not known", LinearLoss)
     if walk.pinballs or not walk.has_curvature:
-        walk = Walk(root, weight, dependence, loss, curves_kinks=True)
-    return _simplest(walk.terms(), dependence, loss, peels)
+        walk = Walk(root, weight, dependence, curves_kinks=True)
+    return _simplest(walk.terms(), dependence, peels)
 
 
-def _simplest(terms: Sequence[Term], dependence: Dependence, loss: Tensor, peels: bool) -> list[Term]:
+def _simplest(terms: Sequence[Term], dependence: Dependence, peels: bool) -> list[Term]:
     if peels:
         terms = [piece for whole in with_chains_joined(terms) for piece in peeled(whole, dependence)]
     simplest = []
     for term in terms:
-        inner = _under_square(term, dependence, loss) if term.is_square and graph.READABLE else None
-        simplest += [term] if inner is None else _simplest(inner, dependence, loss, peels)
+        inner = _under_square(term, dependence) if term.is_square and graph.READABLE else None
+        if inner is not None and term.origin != SQUARES:
+            inner = reweighted(inner, term.origin)
+        simplest += [term] if inner is None else _simplest(inner, dependence, peels)
     return simplest
 
 
-def _under_square(term: Term, dependence: Dependence, loss: Tensor) -> list[Term] | None:
+def _under_square(term: Term, dependence: Dependence) -> list[Term] | None:
     """Split the square of a norm, or of a whole loss, into its many residuals. Returns None if it is neither."""
     node, name = term.edge[0], kind(term.edge[0])
     if name not in ROOTS:
         is_whole_loss = term.scale.numel() == 1 and name in ("MseLoss", "Mean", "Sum")
-        return (
-            terms_of_inner_loss(term.edge, term.scale * term.residual, dependence, loss)
-            if is_whole_loss
-            else None
+        inner = (
+            terms_of_inner_loss(term.edge, term.scale * term.residual, dependence) if is_whole_loss else None
         )
+        return None if inner is None else reweighted(inner, RESCALED)
     weight = term.scale.square() / 2
     if name == "Sqrt":
-        return terms_of_inner_loss(node.next_functions[0], weight, dependence, loss)
+        return terms_of_inner_loss(node.next_functions[0], weight, dependence)
     if name == "Abs":
-        return [squares.sum_of_squares(saved(node, "self"), weight, node)]
+        return [squares.sum_of_squares(saved(node, "self"), weight)]
     base, order, _, weight = squares.norm_argument(term.edge, weight)
-    return [squares.sum_of_squares(base, weight, node)] if order == 2 else None
+    return [squares.sum_of_squares(base, weight)] if order == 2 else None

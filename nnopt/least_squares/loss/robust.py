@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from nnopt.core.autograd.graph import Edge, edge_of, is_mean, kind, saved
-from nnopt.least_squares.loss.reader import nonnegative, refuse, term_with_gradient
+from nnopt.least_squares.loss.reader import as_secant, refuse, term_with_gradient
 from nnopt.least_squares.loss.squares import norm_argument, sum_of_squares, weight_of_square
 from nnopt.least_squares.loss.terms import RESCALED, ROBUST, Dependence, Term
 
@@ -27,27 +27,26 @@ def _absolute_values(tensor: Tensor, weight: Tensor) -> Term:
     term = term_with_gradient(
         edge_of(tensor), secant_curvature(weight, tensor).sqrt_(), weight * tensor.sign()
     )
-    return term._replace(origin=ROBUST)
+    return as_secant(term, ROBUST)
 
 
 def read_abs(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
-    node = edge[0]
-    base = saved(node, "self")
+    base = saved(edge[0], "self")
     if base.is_complex():
-        return sum_of_squares(base, weight_of_square(weight, base.abs()), node)._replace(origin=ROBUST)
+        return as_secant(sum_of_squares(base, weight_of_square(weight, base.abs())), ROBUST)
     return _absolute_values(base, weight)
 
 
 def read_norm(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
     node = edge[0]
-    base, order, dims, weight = norm_argument(edge, nonnegative(weight, node))
+    base, order, dims, weight = norm_argument(edge, weight)
     if order == 1 and not base.is_complex():
         return _absolute_values(base, weight)
     if order != 2:
         refuse(f"it contains the operation {kind(node)} ({node.name()}) with an order other than 1 or 2")
     length = torch.linalg.vector_norm(base, dim=dims, keepdim=True)
-    term = sum_of_squares(base, weight_of_square(weight, length), node)
-    return term._replace(origin=RESCALED if length.numel() == 1 else ROBUST)
+    term = sum_of_squares(base, weight_of_square(weight, length))
+    return as_secant(term, RESCALED if length.numel() == 1 else ROBUST)
 
 
 def read_huber(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
@@ -55,11 +54,13 @@ def read_huber(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
     node = edge[0]
     with torch.enable_grad():
         error = saved(node, "self") - saved(node, "target")
-    weight = nonnegative(weight / error.numel() if is_mean(node) else weight, node)
+    weight = weight / error.numel() if is_mean(node) else weight
     threshold = saved(node, "delta", saved(node, "beta"))
     if not threshold:
         return _absolute_values(error, weight)
     slope = weight * threshold if kind(node) == "HuberLoss" else weight
-    return sum_of_squares(error, slope / (2 * error.abs().clamp_min_(threshold)), node)._replace(
-        is_square=False, origin=ROBUST
+    size = error.abs().clamp_min_(threshold)
+    term = sum_of_squares(error, slope / (2 * size))
+    return term._replace(
+        is_square=False, origin=ROBUST, measure=lambda: term.residual.square() * (1 - threshold / (2 * size))
     )

@@ -7,13 +7,14 @@ from torch import Tensor
 
 from nnopt.core.autograd import graph
 from nnopt.core.autograd.graph import Edge, dimensions, edge_of, is_mean, kind, pulled_back, saved, shape_of
-from nnopt.least_squares.loss.reader import nonnegative, term_with_gradient
+from nnopt.least_squares.loss.parabolas import Parabola
+from nnopt.least_squares.loss.reader import has_negative, term_with_gradient
 from nnopt.least_squares.loss.terms import RESHAPES, SCALINGS, SHIFTS, TRANSPOSES, Dependence, Term
 
 
-def sum_of_squares(tensor: Tensor, weight: Tensor, node: Any) -> Term:
-    """Return the term for Σ weight·|tensor|²."""
-    scale = nonnegative(2 * weight, node).sqrt_()
+def sum_of_squares(tensor: Tensor, weight: Tensor) -> Term:
+    """Return the term for Σ weight·|tensor|². No weight is negative."""
+    scale = (2 * weight).sqrt_()
     if tensor.is_complex():
         with torch.enable_grad():
             tensor, scale = torch.view_as_real(tensor.resolve_conj()), scale[..., None]
@@ -27,8 +28,8 @@ def read_mse(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
     count = first.numel() if is_mean(node) else 1
     if len(live) == 2 or first.shape != second.shape:
         with torch.enable_grad():
-            return sum_of_squares(first - second, weight / count, node)
-    scale = nonnegative(weight / (count / 2), node).sqrt_()
+            return sum_of_squares(first - second, weight / count)
+    scale = (weight / (count / 2)).sqrt_()
     position, source = live[0]
     difference = first - second if position == 0 else second - first
     return Term(source, scale.expand_as(first), difference.mul_(scale), tensor=(first, second)[position])
@@ -61,7 +62,7 @@ def is_square(node: Any, dependence: Dependence) -> bool:
 
 def read_power(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
     base = saved(edge[0], "self")
-    return sum_of_squares(base, weight.sum_to_size(base.shape), edge[0])
+    return sum_of_squares(base, weight.sum_to_size(base.shape))
 
 
 def read_variance(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
@@ -74,7 +75,7 @@ def read_variance(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
     if kind(node) == "Std":
         weight = weight_of_square(weight, saved(node, "result"))
     degrees_of_freedom = base.numel() / weight.numel() - (1 if correction is None else correction)
-    return sum_of_squares(deviations, _with_dimensions(weight, base, dims) / degrees_of_freedom, node)
+    return sum_of_squares(deviations, _with_dimensions(weight, base, dims) / degrees_of_freedom)
 
 
 def weight_of_square(weight: Tensor, root: Tensor) -> Tensor:
@@ -157,7 +158,7 @@ def _factors_of_square(node: Any, dependence: Dependence) -> tuple[_Factor, _Fac
     return (left, right) if pairs_up and (is_same or _is_written_twice(node)) else None
 
 
-def read_product(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
+def read_product(edge: Edge, weight: Tensor, dependence: Dependence) -> Term | Parabola:
     factors = _factors_of_square(edge[0], dependence)
     assert factors is not None
     left, right = factors
@@ -166,6 +167,6 @@ def read_product(edge: Edge, weight: Tensor, dependence: Dependence) -> Term:
     curvature = (
         2 * left.pulled_back(weight.expand(left.shape)) * right.pulled_back(weight.new_ones(right.shape))
     )
-    return term_with_gradient(left.base, nonnegative(curvature, edge[0]).sqrt_(), gradient)._replace(
-        is_square=True
-    )
+    if has_negative(curvature):
+        return Parabola(left.base, gradient, curvature.clamp_min_(0))
+    return term_with_gradient(left.base, curvature.sqrt_(), gradient)._replace(is_square=True)

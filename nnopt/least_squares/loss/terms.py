@@ -1,7 +1,8 @@
 """A loss as a sum of terms, each a tensor of the graph with a diagonal curvature."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -27,10 +28,16 @@ _LEAST_SHARING = 3  # apart, the states would go through their graph at least th
 
 SQUARES, CROSS_ENTROPY, ROBUST = "squares", "cross-entropy", "robust"
 CONVEX = "a function of the outputs that is neither a square nor a cross-entropy"
+CONCAVE = "a concave term"
 RESCALED = "a function of a whole loss"
 
 Loss = Tensor | tuple[Tensor, ...]
 """A loss, or residuals."""
+
+
+def total(tensor: Tensor) -> Tensor:
+    """The sum, in at least single precision."""
+    return tensor.sum(dtype=torch.promote_types(tensor.dtype, torch.float32))
 
 
 class Term(NamedTuple):
@@ -46,13 +53,28 @@ class Term(NamedTuple):
     leading: int = 0
     """The first dimension of z as the loss saw it, before any reshaping was peeled off."""
     origin: str = SQUARES
-    """The kind of loss that it came from. Only statistics ask."""
+    """The kind of loss that it came from. Only a weighted square whose value is ½‖residual‖² has `SQUARES`."""
     label_weights: Tensor | None = None
     """For a cross-entropy, the weight of each label in the loss."""
     tensor: Tensor | None = None
     """z itself, where the graph has kept it. Only such terms can be joined."""
     device: torch.device | None = None
     """Where z lies, if the scale and the residual have been moved from there."""
+    measure: Callable[[], Tensor] | None = None
+    """Computes the height of each element, unless that is ½·residual²."""
+
+    @torch.no_grad()
+    def height(self) -> Tensor:
+        """The term's value above its natural zero, which no constant in the loss changes.
+
+        That is the value of a square, a cross-entropy or a robust loss. Any other term has the decrease to the minimum
+        of its parabola, or 0 where it is linear or concave. Ask while the graph lives, and before the parameters move.
+        """
+        return total(self.heights()).to(self.scale.device)
+
+    def heights(self) -> Tensor:
+        """The height of each element."""
+        return self.residual.square() / 2 if self.measure is None else self.measure()
 
     def to(self, device: torch.device) -> "Term":
         if self.scale.device == device:
@@ -118,6 +140,7 @@ def peeled(term: Term, dependence: Dependence) -> Iterator[Term]:
         if name in RESHAPES or _moves_rows(name, edge, scale):
             scales, residuals = pulled_back(edge, scale), pulled_back(edge, residual)
             is_picked = is_picked or name in _PICKS
+            measures = _measures_below(term)
             stack += [
                 Term(
                     child,
@@ -128,6 +151,7 @@ def peeled(term: Term, dependence: Dependence) -> Iterator[Term]:
                     leading * (name in RESHAPES),
                     origin,
                     labels,
+                    measure=measures(i),
                 )
                 for i, child in reversed(dependence.live_inputs(edge[0]))
             ]
@@ -143,10 +167,19 @@ def peeled(term: Term, dependence: Dependence) -> Iterator[Term]:
                     leading,
                     origin,
                     labels,
+                    measure=term.measure,
                 )
             )
         elif scale.numel():
             yield term
+
+
+def _measures_below(term: Term) -> Callable[[int], Callable[[], Tensor] | None]:
+    """For a term whose node only moves elements, the measure of each of that node's inputs, by its position."""
+    if term.measure is None:
+        return lambda position: None
+    pieces = cache(lambda: pulled_back(term.edge, term.heights()))
+    return lambda position: lambda: pieces()[position]
 
 
 def is_chain(nodes: Sequence[Any]) -> bool:
