@@ -94,9 +94,9 @@ def test_a_quadratic_form_gives_generalised_least_squares(form):
     same(p.detach(), torch.linalg.solve(information, DESIGN.T @ noise.inverse() @ Y), 1e-8)
 
 
-def test_an_indefinite_form_is_refused():
-    p, matrix = variable(0.0, 0.0), torch.linspace(-1, 1, 24).double().diag()
-    with pytest.raises(ValueError, match="operation Dot"):
+def test_a_negative_form_is_refused():
+    p, matrix = variable(0.0, 0.0), torch.linspace(-1, 0, 24).double().diag()
+    with pytest.raises(ValueError, match="Dot has a negative weight"):
         nnopt.LevenbergMarquardt([p]).step(lambda: (r := DESIGN @ p - Y) @ matrix @ r)
 
 

@@ -215,12 +215,17 @@ def pulled_back(edge: Edge, gradient: Tensor) -> list[Any]:
     node, slot = edge
     outputs = node._input_metadata
     arguments: list[Tensor | None] = [None] * len(outputs)
-    arguments[slot] = gradient.to(outputs[slot].dtype)
+    dtype = outputs[slot].dtype
+    arguments[slot] = gradient if gradient.dtype == dtype else gradient.to(dtype)
     results = node(*arguments)
     return [
-        None if result is None or child[0] is None else result.sum_to_size(shape_of(child))
+        None if result is None or child[0] is None else _summed_to(result, shape_of(child))
         for result, child in zip(results if isinstance(results, tuple) else [results], node.next_functions)
     ]
+
+
+def _summed_to(gradient: Tensor, shape: tuple[int, ...]) -> Tensor:
+    return gradient if gradient.shape == shape else gradient.sum_to_size(shape)
 
 
 def consumers_below(root: Any) -> Consumers:

@@ -34,8 +34,8 @@ class KeepingBranches(TorchFunctionMode):
 def is_pinball(node: Any, live: list[tuple[int, Edge]], dependence: Dependence) -> bool:
     """Whether the node chooses between two multiples of one tensor, as a quantile loss does."""
     return (
-        kind(node) in ("Where", "Maximum")
-        and len(live) == 2
+        len(live) == 2
+        and kind(node) in ("Where", "Maximum")
         and are_multiples(live[0][1], live[1][1], dependence)
     )
 

@@ -30,8 +30,9 @@ class Parabola(NamedTuple):
 
 def as_terms(parts: Sequence[Term | Parabola]) -> list[Term]:
     """Make the parabolas terms. A floor on their curvature keeps each residual's square below height/√eps."""
-    if not any(isinstance(part, Parabola) for part in parts):
-        return [part for part in parts if isinstance(part, Term)]
+    terms = [part for part in parts if isinstance(part, Term)]
+    if len(terms) == len(parts):
+        return terms
     root = _whole_height(parts).sqrt()
     return [part if isinstance(part, Term) else _floored(part, root) for part in parts]
 

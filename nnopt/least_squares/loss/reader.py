@@ -37,7 +37,9 @@ def refuse(what: str, refusal: type[UnreadableLoss] = UnreadableLoss) -> NoRetur
 
 
 def has_negative(weight: Tensor) -> bool:
-    least = weight if weight.dim() == 0 else weight.min()
+    least = weight
+    if weight.dim():  # the weights under a sum are one number, expanded
+        least = weight.min() if any(weight.stride()) else weight.as_strided((), ())
     # On the CPU, comparing the number is quicker than comparing the tensor.
     return least.item() < 0 if least.is_cpu else guess(least < 0, usual=False)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -151,7 +151,7 @@ def peeled(term: Term, dependence: Dependence) -> Iterator[Term]:
                     leading * (name in RESHAPES),
                     origin,
                     labels,
-                    measure=measures(i),
+                    measure=measures[i],
                 )
                 for i, child in reversed(dependence.live_inputs(edge[0]))
             ]
@@ -174,12 +174,13 @@ def peeled(term: Term, dependence: Dependence) -> Iterator[Term]:
             yield term
 
 
-def _measures_below(term: Term) -> Callable[[int], Callable[[], Tensor] | None]:
-    """For a term whose node only moves elements, the measure of each of that node's inputs, by its position."""
+def _measures_below(term: Term) -> list[Callable[[], Tensor] | None]:
+    """For a term whose node only moves elements, the measure of each of that node's inputs."""
+    count = len(term.edge[0].next_functions)
     if term.measure is None:
-        return lambda position: None
+        return [None] * count
     pieces = cache(lambda: pulled_back(term.edge, term.heights()))
-    return lambda position: lambda: pieces()[position]
+    return [partial(lambda position: pieces()[position], position) for position in range(count)]
 
 
 def is_chain(nodes: Sequence[Any]) -> bool:

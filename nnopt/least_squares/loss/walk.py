@@ -108,11 +108,9 @@ def _is_made_of_losses(edge: Edge, dependence: Dependence) -> bool:
     return all(_is_loss(node, dependence) for node in _ends_of_paths(edge, dependence))
 
 
-def _is_frozen_layer(edge: Edge, dependence: Dependence) -> bool:
-    """Whether this linear operation is a layer of the model, and no filter over the values of a loss."""
-    return kind(edge[0]) in FILTERS and not any(
-        _is_loss(node, dependence) for node in _ends_of_paths(edge, dependence)
-    )
+def _holds_loss(edge: Edge, dependence: Dependence) -> bool:
+    """Whether some path down meets a loss. That tells a filter over a loss's values from a frozen layer."""
+    return any(_is_loss(node, dependence) for node in _ends_of_paths(edge, dependence))
 
 
 def _reader_of(node: Any, dependence: Dependence) -> Reader | None:
@@ -161,7 +159,7 @@ class Walk:
         while self._queue:
             edge = heapq.heappop(self._queue)[2]
             gradient, curvature = self._waiting.pop(edge)
-            if edge in self._concave_gradients:
+            if self.concave and edge in self._concave_gradients:
                 self._join_concave(edge, gradient + self._concave_gradients.pop(edge), curvature)
             elif curvature is None:
                 self._pass_gradient(edge, gradient)
@@ -175,8 +173,10 @@ class Walk:
     @property
     def has_curvature(self) -> bool:
         """Whether the loss curves in the model's outputs. A penalty on the weights says nothing of that."""
+        if not self._linear:
+            return True
         if all(map(self._is_penalty, self._linear_terms)):
-            return bool(self._curved) or not self._linear
+            return bool(self._curved)
         return not all(map(self._is_penalty, self._curved_terms))
 
     def terms(self) -> list[Term]:
@@ -222,7 +222,7 @@ class Walk:
         live = self._dependence.live_inputs(node)
         if is_pinball(node, live, self._dependence):
             self.pinballs.append(node)
-        if is_linear(node, live) and not _is_frozen_layer(edge, self._dependence):
+        if is_linear(node, live) and (name not in FILTERS or _holds_loss(edge, self._dependence)):
             if self._curves_kinks and (term := read_branches(edge, weight)) is not None:
                 self._curved.append(term)
                 return
