@@ -20,7 +20,7 @@ from nnopt.core.closure.libraries import (
 )
 from nnopt.core.closure.replay import Drawers
 from nnopt.core.evaluator import CurvatureEvaluator, Evaluator
-from nnopt.core.flat import FlatView, is_small_fit, norm_later
+from nnopt.core.flat import is_small_fit, norm_later
 from nnopt.core.joint_method import Closure, JointMethod
 from nnopt.core.minimum.of_closure import has_met_tolerance_on_plateau, verdict_on
 from nnopt.core.minimum.prober import Prober
@@ -34,7 +34,7 @@ from nnopt.core.stopping import Progress, StoppingRule, is_stationary
 _BASES = ("ClosureMethod", "LineSearchMethod")  # a user's method on one of these owns every key of its state
 
 
-class _Path:
+class Path:
     """Where a step has got to, so that it can end there whatever interrupts it."""
 
     def __init__(self, objective: Objective) -> None:
@@ -112,7 +112,7 @@ class ClosureMethod(JointMethod, SeesGradScaler):
         objective = self._begin(closure)
         self.status = Status.RUNNING
         self.stats = {"iterations": 0, "step_length": 0.0}
-        path = _Path(objective)
+        path = Path(objective)
         try:
             with Scope():
                 on_exit(lambda: objective.settle(path.last.x, path.last_with_gradient))
@@ -133,7 +133,7 @@ class ClosureMethod(JointMethod, SeesGradScaler):
         self._note_stats(step_length=path.step_length)
         return objective.loss_to_return(path.first_loss)
 
-    def _descend(self, objective: Objective, evaluator: Evaluator, path: _Path) -> Status:
+    def _descend(self, objective: Objective, evaluator: Evaluator, path: Path) -> Status:
         stopping = self._stopping_rule(objective)
         stopping.repeats_gradient = not isinstance(evaluator, CurvatureEvaluator)
         # Only the path holds a point, so that its vectors and its model are freed when the next is accepted.
@@ -141,12 +141,18 @@ class ClosureMethod(JointMethod, SeesGradScaler):
         path.first_loss = objective.closure_loss(path.last)
         status = stopping.status_at(path.last)
         if path.last.finite:
-            self._resume(stopping.progress, path.last, objective.flat)
+            self._resume(stopping.progress, path.last, objective)
             status = Status(stopping.progress.untested or status)
 
         iterations = self._options.get("max_iter", 1) if self._options["lr"] else 0
         while True:
             status = self._iterate_to_rest(evaluator, stopping, path, status, iterations)
+            if status is not Status.RUNNING and evaluator.puts_off_end():
+                stopping.progress.idle = stopping.progress.slight = 0
+                path.visit(path.last.without_curvature())
+                status = Status.RUNNING
+                if objective.remaining > 1:
+                    continue
             outcome = self._confirmed(evaluator, stopping.progress, path.last, status)
             if isinstance(outcome, Status):
                 return outcome
@@ -154,7 +160,7 @@ class ClosureMethod(JointMethod, SeesGradScaler):
             status = Status.RUNNING
 
     def _iterate_to_rest(
-        self, evaluator: Evaluator, stopping: StoppingRule, path: _Path, status: Status, iterations: int
+        self, evaluator: Evaluator, stopping: StoppingRule, path: Path, status: Status, iterations: int
     ) -> Status:
         objective, point = evaluator.objective, path.last
         while self.stats["iterations"] < iterations:
@@ -166,8 +172,9 @@ class ClosureMethod(JointMethod, SeesGradScaler):
             if stopping.is_exhausted():
                 return Status.STALLED
 
+            point = path.visit(evaluator.revised(point))
+            stopping.progress.follow(point)
             objective.begin_trials(point.loss)
-            point = path.visit(evaluator.with_adapted_loss(point, stopping))
             outcome = self._iterate(objective, point)
             point = path.visit(point.without_curvature())  # so that two models are never held at once
             if evaluator.asks_to_repeat(point, outcome, stopping):
@@ -181,7 +188,7 @@ class ClosureMethod(JointMethod, SeesGradScaler):
             point = path.last
         return status
 
-    def _move_on(self, objective: Objective, path: _Path, point: Point) -> Point:
+    def _move_on(self, objective: Objective, path: Path, point: Point) -> Point:
         self.stats["iterations"] += 1
         path.step_length = norm_later(objective.flat.difference(point.x, path.last.x))
         return path.visit(point)
@@ -211,15 +218,18 @@ class ClosureMethod(JointMethod, SeesGradScaler):
         """Go on from a lower point that the test has found. What the method had learnt has misled it."""
         stopping.progress.last_loss = None
         self._note_new_loss(point)
-        stopping.progress.start(point)
+        stopping.progress.start(point, stopping.objective.closure_loss(point))
         if not stopping.repeats_gradient:
             stopping.progress.last_gradient_norm = None
 
-    def _resume(self, progress: Progress, point: Point, flat: FlatView) -> None:
-        if not progress.continues_at(point):
+    def _resume(self, progress: Progress, point: Point, objective: Objective) -> None:
+        closure_loss = objective.closure_loss(point)
+        if progress.continues_at(point, closure_loss):
+            progress.follow(point)
+        else:
             self._note_new_loss(point)
-            progress.start(point)
-            progress.first_weights = point.x if is_small_fit(flat.shapes) else None
+            progress.start(point, closure_loss)
+            progress.first_weights = point.x if is_small_fit(objective.flat.shapes) else None
         progress.note_options(f"{float(self._options['lr'])} {self._options.get('line_search_fn')}")
 
     def _begin(self, closure: Closure | None) -> Objective:

@@ -34,9 +34,13 @@ class Evaluator:
         """Whether an iteration can start from this point, which the last one accepted, without examining it."""
         return True
 
-    def with_adapted_loss(self, point: Point, stopping: StoppingRule) -> Point:
+    def revised(self, point: Point) -> Point:
         """Before each iteration, it may change what is minimised. Returns the point with that loss."""
         return point
+
+    def puts_off_end(self) -> bool:
+        """The run has come to rest. Returns True if what is minimised changes now, so that the run must go on."""
+        return False
 
     def asks_to_repeat(self, start: Point, outcome: Point | Status, stopping: StoppingRule) -> bool:
         """Whether to discard an iteration's outcome, and examine its start again.

@@ -52,7 +52,7 @@ OPTIMIZER_STATE = Format(
         optimizer_state.into_records,
         optimizer_state.with_initial_matrix,
         optimizer_state.with_preconditioners,
-        optimizer_state.with_verdicts,
+        optimizer_state.with_verdicts_and_balance,
     )
 )
 """An optimizer's ``state_dict()``, and the same two entries of a pickled optimizer."""

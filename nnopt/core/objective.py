@@ -72,6 +72,8 @@ class Objective:
         if box is not None and not torch.equal(box.nearest(self.start), self.start):
             self.start = self.move(box.nearest(self.start))
         self._gradient_of: Tensor | None = None
+        self._own_losses: dict[float, float] = {}
+        """The closure's loss for each value of the objective that differs from it. A difference would lose digits."""
         self._is_zeroing = False
         self._loss_before_trials = math.nan
         self._has_finite_trial = False
@@ -122,7 +124,12 @@ class Objective:
 
     def closure_loss(self, point: Point) -> float:
         """The closure's own value, from that of what is minimised."""
-        return self.sign * point.loss
+        return self.sign * self._own_losses.get(point.loss, point.loss)
+
+    def revalued(self, point: Point, change: float) -> float:
+        """The loss at a point after the objective has changed by this much there, and the closure's has not."""
+        self._own_losses[point.loss + change] = self.sign * self.closure_loss(point)
+        return point.loss + change
 
     def loss_to_return(self, first_loss: float) -> Any:
         """What the closure first returned, as torch has it, unless that is not the loss of the whole objective."""
@@ -243,9 +250,17 @@ class Objective:
 
     def _read(self, x: Tensor, closure_loss: SupportsFloat) -> float:
         """The second half of `run`: the value of what is minimised."""
-        loss = self.sign * float(closure_loss)
+        addition = self._addition(x)
+        own = self.sign * float(closure_loss)
+        loss = own + addition
+        if addition:
+            self._own_losses[loss] = own
         self._has_finite_trial |= math.isfinite(loss) and loss != self._loss_before_trials
         return loss
+
+    def _addition(self, x: Tensor) -> float:
+        """What is minimised beside the closure's loss, at the point of the last call."""
+        return 0.0
 
     def _local_loss(self, consume: Consume | None) -> SupportsFloat:
         """The closure's loss on this rank. It is NaN at a trial point that is outside the loss's domain."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -10,6 +10,8 @@ from torch import Tensor
 
 from nnopt.core.devices import float64_device
 from nnopt.core.refusal import Refusal
+
+Value = TypeVar("Value")
 
 
 def _is_running() -> bool:
@@ -61,6 +63,13 @@ class Ranks:
         return self.total(
             torch.tensor(numbers, dtype=torch.float64, device=float64_device(self._device))
         ).tolist()
+
+    def gathered(self, value: Value) -> list[Value]:
+        """Return every rank's plain data."""
+        values = [value] * self.count
+        if self.count > 1:
+            dist.all_gather_object(values, value, group=self._group)
+        return values
 
     def each(self, tensor: Tensor) -> Iterator[Tensor]:
         """Yield every rank's tensor in turn."""

@@ -46,6 +46,8 @@ class Progress(Record):
     least_loss: float = math.inf
     least_gradient_norm: float = math.inf
     last_loss: float | None = None
+    last_closure_loss: float | None = None
+    """The closure's own part of the last loss. It tells a revised objective from new data."""
     last_gradient_norm: float | None = None
     """The gradient's norm where the last step ended.
 
@@ -66,16 +68,26 @@ class Progress(Record):
     probes: list[dict[str, Any]] = field(default_factory=list)
     """What that test has found so far."""
 
-    def continues_at(self, point: Point) -> bool:
-        """Whether this is the point, and the loss, at which the last step ended."""
+    def has_loss_of(self, point: Point) -> bool:
+        return _is_same(self.last_loss, point.loss, torch.finfo(point.x.dtype).eps)
+
+    def continues_at(self, point: Point, closure_loss: float) -> bool:
+        """Whether this is the point at which the last step ended, with the same data."""
         eps = torch.finfo(point.x.dtype).eps
-        if self.last_loss is None or not math.isclose(self.last_loss, point.loss, rel_tol=_SAME_LOSS * eps):
-            return False
+        if not self.has_loss_of(point):
+            return _is_same(self.last_closure_loss, closure_loss, eps)
         if self.last_gradient_norm is None:
             return True
         return math.isclose(self.last_gradient_norm, point.gradient_norm, rel_tol=eps**0.5)
 
-    def start(self, point: Point) -> None:
+    def follow(self, point: Point) -> None:
+        """If the objective has changed here and the data have not, measure progress in the new one from now on."""
+        if not self.has_loss_of(point):
+            self.least_loss = self.last_loss = point.loss
+            self.last_gradient_norm = self.verdict = None
+
+    def start(self, point: Point, closure_loss: float) -> None:
+        self.last_closure_loss = closure_loss
         self.productive = self.idle = self.slight = 0
         self.verdict = None
         self.end_test()
@@ -94,6 +106,10 @@ class Progress(Record):
     @property
     def has_iterated(self) -> bool:
         return bool(self.productive or self.idle)
+
+
+def _is_same(last: float | None, loss: float, eps: float) -> bool:
+    return last is not None and math.isclose(last, loss, rel_tol=_SAME_LOSS * eps)
 
 
 @dataclass
@@ -151,7 +167,7 @@ class StoppingRule:
         progress.least_loss = min(progress.least_loss, after.loss)
         if is_flatter:
             progress.least_gradient_norm = after.gradient_norm
-        progress.last_loss = after.loss
+        progress.last_loss, progress.last_closure_loss = after.loss, self.objective.closure_loss(after)
         progress.last_gradient_norm = after.gradient_norm if self.repeats_gradient else None
 
     def is_slight(self, before: Point, after: Point) -> bool:

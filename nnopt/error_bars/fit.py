@@ -12,6 +12,7 @@ from nnopt.error_bars.likelihood import why_no_likelihood
 from nnopt.error_bars.points import measured_labels, with_origin_points
 from nnopt.least_squares.chooser import jacobians_of
 from nnopt.least_squares.jacobian.interface import Jacobian
+from nnopt.least_squares.loss.chunk import Chunk
 from nnopt.least_squares.loss.reader import UnreadableLoss
 from nnopt.least_squares.loss.reading import reading_mode, terms_of
 from nnopt.least_squares.loss.tally import Tally
@@ -44,7 +45,7 @@ class Fit:
         dependence = Dependence(self._flat.params)
         with reading_mode(self._flat.device):
             try:
-                jacobians = list(jacobians_of(loss, self._flat))
+                jacobians = list(jacobians_of(Chunk(loss, self._flat)))
             except UnreadableLoss:  # it may still be a likelihood
                 jacobians = []
                 self.tally.origins.add(CONVEX)

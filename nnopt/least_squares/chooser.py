@@ -2,18 +2,18 @@
 
 Each class in the three lists says itself where it applies, and each solver what it would cost. So a new one needs its
 own file and an entry here. A new structure that brings both a Jacobian and a solver can keep them in one file.
+
+Where a large problem leaves several `ways` open, the `policy` picks among them by what they have gained.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from torch import Tensor
 
 from nnopt.core.devices import has_float64
-from nnopt.core.flat import FlatView, is_small_fit
-from nnopt.core.memory import require_memory
+from nnopt.core.flat import is_small_fit
 from nnopt.core.method import Group
 from nnopt.core.options import one_of
 from nnopt.core.point import Point
@@ -22,17 +22,16 @@ from nnopt.least_squares.jacobian.interface import Jacobian, TermGraph, term_gra
 from nnopt.least_squares.jacobian.layerwise import LayerwiseJacobian
 from nnopt.least_squares.jacobian.mixed import MixedJacobian
 from nnopt.least_squares.jacobian.separable import SeparableJacobian
+from nnopt.least_squares.loss.chunk import Chunk
 from nnopt.least_squares.loss.objective import ResidualObjective
-from nnopt.least_squares.loss.terms import Loss
-from nnopt.least_squares.model.choice import CHECK, MATRIX_FREE, SKETCH, Choice
-from nnopt.least_squares.model.hybrid import DEAR_PASSES, Hybrid, Prices
 from nnopt.least_squares.model.model import GaussNewtonModel, Linearization, ModelPoint
 from nnopt.least_squares.model.paths import Paths
+from nnopt.least_squares.model.policy import CHECK, DAMPED, MATRIX_FREE, QUASI_NEWTON, Outcome, Policy
 from nnopt.least_squares.solvers.cg import CGAssembler, CGSolver
 from nnopt.least_squares.solvers.interface import Assembler, Offer, Setting, Solution
 from nnopt.least_squares.solvers.normal import NormalAssembler
 from nnopt.least_squares.solvers.plan import Request, Size
-from nnopt.least_squares.solvers.preconditioner import PreconditionerAssembler, PreconditionerSolver
+from nnopt.least_squares.solvers.preconditioner import PreconditionerSolver
 from nnopt.least_squares.solvers.qr import QRAssembler
 from nnopt.least_squares.solvers.residual import ResidualAssembler
 from nnopt.least_squares.solvers.sketch import SketchAssembler
@@ -43,6 +42,7 @@ from nnopt.least_squares.step.line_search import LineSearchStrategy
 from nnopt.least_squares.step.quasi_newton import QuasiNewtonStrategy
 from nnopt.least_squares.step.scaling import Scaling
 from nnopt.least_squares.step.sketched import SketchedStrategy
+from nnopt.least_squares.ways import EXPENSIVE_PASSES, LARGE, LARGE_BATCH, Situation, Way, ways_for, work_of
 
 JACOBIANS: tuple[type[Jacobian], ...] = (SeparableJacobian, MixedJacobian, LayerwiseJacobian)
 """A term gets the first that applies. The last applies to every term."""
@@ -59,13 +59,9 @@ SOLVERS: tuple[type[Assembler], ...] = (
 STRATEGIES: tuple[type[StepStrategy], ...] = (QuasiNewtonStrategy, SketchedStrategy, DampedStrategy)
 """Levenberg-Marquardt takes the first that applies, and that ``strategy`` allows. The last takes every model."""
 
-# With fewer weights or residuals than this, an exact solve is quick enough.
-_LEAST_SKETCHED = 1500
-_LEAST_SKETCHED_BATCH = 1000  # on minibatches, the exact step is itself only an estimate
-_LEAST_SKETCHED_COST = 4e9  # fewer residuals are sketched too, if their exact solve costs as much as this
-# The dense solve that checks on a failed sketch may take this many multiplications, which is some seconds.
-_MOST_CHECK_COST = 2e11
-_LEAST_SHARE_LEFT = 1e-16  # a step leaves at least this share of the loss, which keeps its logarithm finite
+_LEAST_FRACTION_LEFT = (
+    1e-16  # a step leaves at least this fraction of the loss, which keeps its logarithm finite
+)
 
 
 def solver_option(name: str, value: Any) -> str:
@@ -76,9 +72,9 @@ def strategy_option(name: str, value: Any) -> str:
     return one_of("auto", *dict.fromkeys(kind.name for kind in STRATEGIES))(name, value)
 
 
-def jacobians_of(loss: Loss, flat: FlatView, first_number: int = 0) -> Iterator[Jacobian]:
-    """The Jacobian of each term of a loss. Use it in `reading_mode`."""
-    return map(jacobian_of, term_graphs(loss, flat, first_number))
+def jacobians_of(chunk: Chunk) -> Iterator[Jacobian]:
+    """The Jacobian of each term of a chunk. Use it in `reading_mode`."""
+    return map(jacobian_of, term_graphs(chunk))
 
 
 def jacobian_of(graph: TermGraph) -> Jacobian:
@@ -96,48 +92,35 @@ class Chooser:
         self._options, self._records, self._has_trust_region = options, records, has_trust_region
         self._objective = objective
         self._strategies = STRATEGIES if has_trust_region else (LineSearchStrategy,)
-        self.linearization, self._choice = records[Linearization], records[Choice]
-        self.paths: Paths | None = None
-        """Those of the last model."""
-        self._accepted: Solution | None = None
-        self._prices: Prices | None = None
-        """They are known while quasi-Newton steps compete with LM's own."""
-        self._is_cheap = False
-        self._must_be_cheap = options.get("strategy") == QuasiNewtonStrategy.name
+        self.linearization, self._policy = records[Linearization], records[Policy]
         self._is_small_fit = is_small_fit(objective.flat.shapes)
-        self._allows_cheap = has_trust_region and QuasiNewtonStrategy.is_allowed(objective, options)
-
-    @property
-    def _may_be_cheap(self) -> bool:
-        """LM's own steps solve a curve fit in a few iterations, so it gets no others unless the user asks."""
-        has_units = self._options.get("scaling") == "jacobian" or self._records[Scaling].is_surely_no_network
-        return self._allows_cheap and (self._must_be_cheap or not (self._is_small_fit or has_units))
+        self._wants_quasi_newton = options.get("strategy") == QuasiNewtonStrategy.name
+        self._allows_quasi_newton = has_trust_region and QuasiNewtonStrategy.is_allowed(objective, options)
+        self.paths: Paths | None = None
+        self._ways: Mapping[str, Way] = {}
+        self._way, self._is_chunked = DAMPED, False
+        """These four describe the last model."""
+        self._accepted: Solution | None = None
 
     # Before a model is built
 
-    def setting(self, objective: ResidualObjective) -> Setting:
-        """What the next model's solver is given. Conjugate gradients get few iterations beside a sketch."""
-        options = self._options
-        if self._choice.kind != SKETCH:
-            options = options | {"max_cg_iter": min(options["max_cg_iter"], self._choice.cg_iterations)}
+    def setting(self) -> Setting:
+        """What the next model's solver is given."""
+        objective, options = self._objective, self._options
+        options = options | {"max_cg_iter": self._policy.cg_iterations(options["max_cg_iter"])}
         return Setting(
             objective.flat, objective.ranks, options, self._records, self.linearization.is_on_minibatches
         )
 
-    def request(self, objective: ResidualObjective) -> Request:
-        options, last, choice, flat = self._options, self.linearization, self._choice, objective.flat
-        solver = options["solver"]
-        if choice.kind == CHECK and solver == SketchAssembler.name:
-            solver = "auto"
-        elif choice.kind == CHECK and solver == "auto" and choice.has_cg_won:
-            solver = CGAssembler.name
+    def request(self) -> Request:
+        options, last, flat = self._options, self.linearization, self._objective.flat
         return Request(
-            solver=solver,
+            solver=options["solver"],
             memory_budget=float(options["memory_budget"]),
             weights=flat.size,
             dtype=flat.dtype,
             has_float64=has_float64(flat.device),
-            ranks=objective.ranks.count,
+            ranks=self._objective.ranks.count,
             needs_precision=last.needs_precision or not options["damping"],
             buckets=self._records[Sketching].buckets,
             last_size=last.size,
@@ -145,26 +128,28 @@ class Chooser:
 
     def solver_for(self, request: Request, size: Size) -> Offer:
         """The solver for a Jacobian of this size. It raises if the one that the user named does not fit."""
-        # A sketch suits a network. In a fit with mixed units every parameter matters.
+        ways = ways_for(self._situation(), request, size)
+        return ways[self._policy.next(ways)].offer
+
+    def _situation(self) -> Situation:
+        """Sketches and L-BFGS steps suit a network. In a curve fit every parameter matters, and few steps are needed."""
         is_network = self._has_trust_region and not self._records[Scaling].is_surely_no_network
-        least_sketched = self._least_sketched if is_network else None
-        own = _best_offer(SOLVERS, request, size, self._choice.kind, least_sketched)
-        self._prices = None
-        if not self._may_be_cheap or self._choice.kind != SKETCH:
-            return own
-        expected = _expected_size(request, size)
-        if not expected.costs.backward:
-            return own
-        cheap, costs = PreconditionerAssembler.offer(request, expected), expected.costs
-        jacobian = costs.of_sketch(own.plan.buckets) if own.kind.is_approximate else costs.rows
-        prices = Prices(costs.backward, jacobian, own.plan.cost, cheap.plan.cost)
-        if self._must_be_cheap or (prices.is_dear and own.kind.needs_rows):
-            self._prices = prices
-        return cheap if self._prices and self._records[Hybrid].is_cheap else own
+        is_fit = self._is_small_fit or not is_network or self._options.get("scaling") == "jacobian"
+        return Situation(
+            solvers=SOLVERS,
+            least_sketched=self._least_sketched if is_network else None,
+            allows_quasi_newton=self._allows_quasi_newton and (self._wants_quasi_newton or not is_fit),
+            wants_quasi_newton=self._wants_quasi_newton,
+            checks_by_cg=self._policy.has_cg_won,
+        )
 
     def weighs_costs(self, passes: int) -> bool:
         """Whether to count the costs of a Jacobian whose rows take so many backward passes."""
-        return self._may_be_cheap and (passes > DEAR_PASSES or self._must_be_cheap)
+        if self._has_trust_region and self._objective.flat.size >= self._least_sketched:
+            return True
+        return self._situation().allows_quasi_newton and (
+            passes > EXPENSIVE_PASSES or self._wants_quasi_newton
+        )
 
     def solver_without_rows(self, request: Request) -> Offer:
         """The solver for a loss that is a penalty alone."""
@@ -172,7 +157,7 @@ class Chooser:
 
     @property
     def _least_sketched(self) -> int:
-        return _LEAST_SKETCHED_BATCH if self.linearization.is_on_minibatches else _LEAST_SKETCHED
+        return LARGE_BATCH if self.linearization.is_on_minibatches else LARGE
 
     # Once it is built
 
@@ -181,25 +166,29 @@ class Chooser:
         last, least = self.linearization, self._least_sketched
         was_large = not 0 < last.rows < least  # the choice went by the last model's size, or by a guess
         last.note_size(model.size)
-        self.paths = model.paths
-        self._is_cheap = isinstance(model.solver, PreconditionerSolver)
-        if self._is_cheap:
-            return True
-        is_optional = self._choice.kind != SKETCH and self._options["solver"] != CGAssembler.name
+        self.paths, self._is_chunked = model.paths, model.is_chunked
+        self._ways = ways_for(self._situation(), self.request(), last.size)
+        self._way = self._way_of(model)
+        is_optional = self._way in (MATRIX_FREE, CHECK)
         if is_optional and isinstance(model.solver, CGSolver) and not model.solver.has_products:
-            self._choice.give_up_on_cg()
+            self._policy.give_up_on_cg()
             return False
-        if self._options["solver"] != "auto" or not self.is_provisional(model):
+        if self._way == QUASI_NEWTON or self._options["solver"] != "auto" or not self.is_provisional(model):
             return True
         return not (was_large and 0 < model.residuals < least)
 
-    def is_provisional(self, model: GaussNewtonModel) -> bool:
-        """Whether the model only stands in for J, so that its failure must not end a run."""
-        is_on_trial = self._choice.kind == MATRIX_FREE and isinstance(model.solver, CGSolver)
-        is_cheap = isinstance(model.solver, PreconditionerSolver)
-        return is_on_trial or is_cheap or (model.is_approximate and self._choice.can_check)
+    def _way_of(self, model: GaussNewtonModel) -> str:
+        if isinstance(model.solver, PreconditionerSolver):
+            return QUASI_NEWTON
+        if self._policy.way == MATRIX_FREE and isinstance(model.solver, CGSolver):
+            return MATRIX_FREE
+        return CHECK if self._policy.way == CHECK and not model.is_approximate else DAMPED
 
-    def strategy_for(self, objective: ResidualObjective, point: ModelPoint) -> StepStrategy:
+    def is_provisional(self, model: GaussNewtonModel) -> bool:
+        """Whether the last model only stands in for J, so that its failure must not end a run."""
+        return self._way in (QUASI_NEWTON, MATRIX_FREE) or (model.is_approximate and self._policy.can_check)
+
+    def strategy_for(self, point: ModelPoint) -> StepStrategy:
         if self._has_trust_region and not self._is_small_fit:
             self._records[Scaling].judge_units(point)
         wanted = self._options.get("strategy", "auto")
@@ -209,122 +198,48 @@ class Chooser:
             if (wanted in ("auto", kind.name) or kind is self._strategies[-1])
             and kind.applies(point.curvature, self._options)
         )
-        return kind(objective, point, self._options, self._records)
+        return kind(self._objective, point, self._options, self._records)
 
     # After an iteration
 
     def step_accepted(self, solution: Solution) -> None:
         self._accepted = solution
 
-    def takes_back(self, start: Point, reached: Point, column_squares: Callable[[Tensor], Tensor]) -> bool:
+    def takes_back(
+        self, start: Point, reached: Point, height: float, column_squares: Callable[[Tensor], Tensor]
+    ) -> bool:
         """Whether a small fit's step was long only because some columns of J were next to nothing."""
         can_look = self._is_small_fit and self._objective.remaining > 2
-        return can_look and self._records[Scaling].has_outrun(start, reached, column_squares)
+        return can_look and self._records[Scaling].has_outrun(start, reached, height, column_squares)
 
-    def exact_step_ended(self, progress: float) -> None:
-        """A step from J itself has removed the share ``progress`` of the loss."""
-        self._accepted = None
-        if self._prices:
-            self._records[Hybrid].note_own(_gain(progress), self._prices)
-        if self._choice.kind != SKETCH:
-            self._choice.change_to(SKETCH)
-
-    def step_gained(self, progress: float, is_chunked: bool) -> None:
-        """A provisional model's step has removed the share ``progress`` of the loss."""
-        solution, self._accepted = self._accepted, None
-        assert solution is not None
+    def step_ended(self, progress: float) -> None:
+        """A step has removed the fraction ``progress`` of the loss."""
+        solution, self._accepted = self._accepted or Solution(Tensor()), None
         solution.note_progress(progress)
-        gain = _gain(progress)
-        if self._is_cheap:
-            if self._prices and not self._must_be_cheap:
-                self._records[Hybrid].note_round(gain, solution.passes, self._prices)
-            return
-        if self._prices:
-            self._records[Hybrid].note_own(gain, self._prices)
-        if self._choice.kind == MATRIX_FREE:
-            self._choice.note_matrix_free(gain, solution.passes, self._options["max_cg_iter"])
-        # CG would hold the graphs of all chunks. And where quasi-Newton steps compete, they stand in for it.
-        elif self._options["solver"] == "auto" and not is_chunked and not self._prices:
-            self._choice.note_sketch(gain, solution.passes, solution.looks_unsuited)
+        rivals = {
+            name: work_of(name, way) for name, way in self._ways.items() if name not in (self._way, CHECK)
+        }
+        # CG would hold the graphs of all chunks.
+        if not solution.looks_unsuited or self._is_chunked or self._policy.lacks_products:
+            rivals.pop(MATRIX_FREE, None)
+        if self._wants_quasi_newton:
+            rivals.pop(DAMPED, None)
+        gain = -math.log(max(1 - progress, _LEAST_FRACTION_LEFT))
+        self._policy.record(Outcome(self._way, gain, self._work(solution.inner_steps), rivals))
 
     def step_failed(self) -> None:
-        """A provisional model has found no step. The cheaper ones fall back on a sketch, and a sketch on J."""
+        """A provisional model has found no step. The cheaper ones fall back on a damped step, and a sketch on J."""
         self._accepted = None
-        if self._is_cheap:
-            self._records[Hybrid].note_failed_round()
-        elif self._choice.kind == MATRIX_FREE:
-            self._choice.cg_rate = 0.0
-            self._choice.change_to(SKETCH)
-        else:
+        if self._way == DAMPED:
             self._records[Sketching].draws += 1
-            self._choice.change_to(CHECK)
+        fallback = CHECK if self._way == DAMPED else DAMPED
+        self._policy.record(Outcome(self._way, 0.0, self._work(0), {}, fallback))
+
+    def _work(self, inner_steps: int) -> float:
+        return work_of(self._way, self._ways.get(self._way, self._ways[DAMPED]), inner_steps)
 
     def note_new_loss(self, point: Point) -> None:
         if is_new_problem(self._records):
-            self._choice.forget()
-            self._records[Hybrid].reset()
+            self._policy.reset()
         for kind in reversed(self._strategies):  # the special ones build on what the general one notes
             kind.note_new_loss(self._records, point)
-
-
-def _gain(progress: float) -> float:
-    """The fall of log(loss)."""
-    return -math.log(max(1 - progress, _LEAST_SHARE_LEFT))
-
-
-@lru_cache(maxsize=256)  # the same few questions come in every iteration
-def _best_offer(
-    kinds: tuple[type[Assembler], ...], request: Request, size: Size, stage: str, least_sketched: int | None
-) -> Offer:
-    """``stage`` is `Choice.kind`. Without ``least_sketched``, ``"auto"`` takes no approximate solver."""
-    if request.solver != "auto":
-        return _named(kinds, request, size)
-    matrix_free = CGAssembler.offer(request, size)
-    exact_kinds = [kind for kind in kinds if not kind.is_approximate]
-    if stage == CHECK:
-        if _cheapest(exact_kinds, request, _expected_size(request, size)).plan.cost > _MOST_CHECK_COST:
-            return matrix_free
-    elif least_sketched is not None:
-        expected = _expected_size(request, size)
-        exact, best = _cheapest(exact_kinds, request, expected), _cheapest(kinds, request, expected)
-        sketch = SketchAssembler.offer(request, expected)
-        # Beside dear rows the solve hardly counts, and a sketch's damping matrix gains more in an iteration.
-        if expected.costs.rows > exact.plan.cost and sketch.plan.memory <= request.memory_budget:
-            best = sketch
-        is_dear = exact.plan.cost + expected.costs.rows > _LEAST_SKETCHED_COST
-        is_large = request.weights >= least_sketched and (expected.rows >= least_sketched or is_dear)
-        if is_large and best.kind.is_approximate:
-            return matrix_free if stage == MATRIX_FREE else best
-    return _cheapest(exact_kinds, request, size)
-
-
-def _named(kinds: tuple[type[Assembler], ...], request: Request, size: Size) -> Offer:
-    offer = next(kind for kind in kinds if kind.name == request.solver).offer(request, size)
-    what = f'solver="{request.solver}" on {request.weights:,} parameters'
-    way_out = 'use solver="auto" or "cg"'
-    if offer.kind.holds_all_rows:
-        what, way_out = (
-            f'solver="{request.solver}" on {size.rows:,} residuals',
-            f"{way_out}, or smaller batches",
-        )
-    require_memory(offer.plan.memory, request.memory_budget, what, way_out)
-    return offer
-
-
-def _cheapest(kinds: Sequence[type[Assembler]], request: Request, size: Size) -> Offer:
-    offers = [kind.offer(request, size) for kind in kinds if kind.suits(request, size)]
-    fitting = [offer for offer in offers if offer.plan.memory <= request.memory_budget]
-    return min(fitting, key=lambda offer: offer.plan.cost)
-
-
-def _expected_size(request: Request, size: Size) -> Size:
-    """The size that the Jacobian is likely to have once the closure has returned."""
-    last = request.last_size
-    if request.ranks > 1:  # they must agree before any of them knows its rows
-        return last if last.rows else Size(max(request.weights, _LEAST_SKETCHED))
-    return size._replace(
-        rows=max(size.rows, last.rows),
-        width=max(size.width, last.width),
-        terms=max(size.terms, last.terms),
-        costs=max(size.costs, last.costs),
-    )

@@ -25,18 +25,14 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from nnopt.core.closure_method import Closure
 from nnopt.core.memory import DEFAULT_BUDGET
-from nnopt.core.objective import Objective
 from nnopt.core.options import Check, checked, flag, integer, one_of, optional, options_of, positive
-from nnopt.core.warning import warn_user
+from nnopt.least_squares.adjustments.balancing import Balancing, balance_option
+from nnopt.least_squares.adjustments.detached import DetachedWeights
+from nnopt.least_squares.adjustments.weight_decay import ChosenDecay, GivenDecay, decay_option
 from nnopt.least_squares.base import LeastSquaresMethod
 from nnopt.least_squares.chooser import strategy_option
-from nnopt.least_squares.evidence import EvidenceLinearizer
-from nnopt.least_squares.linearizer import Linearizer
-from nnopt.least_squares.loss.objective import ResidualObjective
 from nnopt.least_squares.step.damping import Damping
-from nnopt.least_squares.weight_decay import DecayedObjective, Evidence, WeightDecay, decay_option
 from nnopt.line_search.registry import search_option
 
 _LEFTOVER_LR = 0.1  # the rates of first-order methods, and the defaults of libraries, are this or less
@@ -91,6 +87,7 @@ class LevenbergMarquardt(LeastSquaresMethod):
         "damping": positive,
         "scaling": one_of("auto", "identity", "jacobian"),
         "geodesic": flag,
+        "balance": balance_option,
         "strategy": strategy_option,
         "weight_decay": decay_option,
         "history_size": optional(integer(1)),
@@ -98,6 +95,7 @@ class LevenbergMarquardt(LeastSquaresMethod):
     }
     _group_options = frozenset({"bounds", "weight_decay"})
     _has_trust_region = True
+    _kinds_of_adjustment = (DetachedWeights, Balancing, GivenDecay, ChosenDecay)
     _unused_arguments = ("history_size", "line_search_fn")
 
     def __init__(
@@ -114,6 +112,7 @@ class LevenbergMarquardt(LeastSquaresMethod):
         damping: float = 1.0,
         scaling: str = "auto",
         geodesic: bool = True,
+        balance: bool | str = "auto",
         solver: str = "auto",
         strategy: str = "auto",
         memory_budget: float = DEFAULT_BUDGET,
@@ -126,33 +125,11 @@ class LevenbergMarquardt(LeastSquaresMethod):
         checked({"history_size": history_size, "line_search_fn": line_search_fn}, self._checks)
         super().__init__(params, options_of(locals(), without=self._unused_arguments))
         if 0 < (lr := float(self._options["lr"])) <= _LEFTOVER_LR:
-            warn_user(
-                f"LevenbergMarquardt finds the length of its steps itself, and lr={lr:g} takes only that share of "
-                "each; if the value is left over from another optimizer, pass lr=1",
+            raise ValueError(
+                f"LevenbergMarquardt finds the length of its steps itself, and lr={lr:g} would take only that fraction "
+                "of each, so that a fit would crawl; pass lr=1, and let a scheduler lower it if you want shorter steps"
             )
-
-    def _objective_class(self) -> type[ResidualObjective]:
-        has_decay = any(group.get("weight_decay") for group in self.param_groups)
-        return DecayedObjective if has_decay else ResidualObjective
-
-    def _begin(self, closure: Closure | None) -> Objective:
-        objective = super()._begin(closure)
-        if isinstance(objective, DecayedObjective):
-            objective.decay = WeightDecay(self.param_groups, objective.flat, self._records[Evidence])
-            objective.chooses_decay = self._chooses_decay
-        return objective
-
-    def _linearizer_class(self) -> type[Linearizer]:
-        return EvidenceLinearizer if self._chooses_decay else Linearizer
-
-    @property
-    def _chooses_decay(self) -> bool:
-        return any(group.get("weight_decay") == "auto" for group in self.param_groups)
 
     def _more_stats(self) -> dict[str, float]:
         last = self._records[Damping].last
-        stats = {"damping": float(self._options["damping"]) if last is None else last}
-        if self._chooses_decay:
-            evidence = self._records[Evidence]
-            stats.update(weight_decay=evidence.decay, effective_parameters=evidence.effective_parameters)
-        return stats
+        return {"damping": float(self._options["damping"]) if last is None else last} | super()._more_stats()

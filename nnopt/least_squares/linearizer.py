@@ -1,7 +1,8 @@
 """The evaluator of the least-squares methods: it calls the closure, and returns a point with a Gauss-Newton model."""
 
 import math
-from typing import ClassVar
+from collections.abc import Sequence
+from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -13,17 +14,17 @@ from nnopt.core.point import Point
 from nnopt.core.status import Status
 from nnopt.core.stopping import StoppingRule
 from nnopt.core.warning import warn_user
+from nnopt.least_squares.adjustments.interface import Adjustment
 from nnopt.least_squares.chooser import Chooser
+from nnopt.least_squares.jacobian.interface import Jacobian
+from nnopt.least_squares.loss.chunk import Chunk
 from nnopt.least_squares.loss.objective import ResidualObjective
 from nnopt.least_squares.loss.reader import LinearLoss
 from nnopt.least_squares.loss.reading import reading_mode
-from nnopt.least_squares.loss.tally import Tally
-from nnopt.least_squares.loss.terms import Loss
 from nnopt.least_squares.model.audit import refuse_distorting_hooks
 from nnopt.least_squares.model.builder import ModelBuilder
 from nnopt.least_squares.model.model import GaussNewtonModel, ModelPoint
 from nnopt.least_squares.triangle import Triangle
-from nnopt.least_squares.weight_decay import DecayedObjective
 
 # The general path is worth a warning from this share of the weights, and from this many: a curve fit has fewer.
 _SLOW_SHARE, _SLOW_WEIGHTS = 0.25, 100
@@ -34,12 +35,20 @@ class Linearizer(CurvatureEvaluator):
 
     objective: ResidualObjective
     has_triangle = True
-    _keeps_tally: ClassVar[bool] = False
 
-    def __init__(self, objective: ResidualObjective, chooser: Chooser, stats: dict[str, float]) -> None:
+    def __init__(
+        self,
+        objective: ResidualObjective,
+        chooser: Chooser,
+        adjustments: Sequence[Adjustment],
+        stats: dict[str, float],
+    ) -> None:
         super().__init__(objective)
+        self._adjustments = adjustments
         self._chooser, self._stats, self._record = chooser, stats, chooser.linearization
-        self._is_audited = self._is_provisional = self._is_chunked = False
+        self._is_audited = self._is_provisional = False
+        self._zero = 0.0
+        """The natural zero of the loss, in this iteration."""
 
     def examine(self, x: Tensor) -> ModelPoint:
         try:
@@ -57,7 +66,7 @@ class Linearizer(CurvatureEvaluator):
             builder, loss = reused
         else:
             builder = self._builder()
-            x, loss = objective.run(x, builder.add)
+            x, loss = objective.read(x, builder.add)
         has_any_hooks = objective.caller.has_new_hooks or any(map(has_hooks, objective.flat.params))
         is_abandoned, is_hooked = objective.ranks.totals([builder.abandoned, has_any_hooks])
         if is_abandoned:
@@ -66,11 +75,10 @@ class Linearizer(CurvatureEvaluator):
         if not math.isfinite(loss):
             return Point(x, loss, torch.full_like(x, math.nan))
 
-        model = builder.finish(
-            x, objective.decay.diagonal if isinstance(objective, DecayedObjective) else None
-        )
-        self._is_provisional, self._is_chunked = self._chooser.is_provisional(model), model.is_chunked
-        if not self._chooser.review(model) and (objective.remaining > 1 or not model.is_approximate):
+        model = builder.finish(x)
+        is_final = self._chooser.review(model)
+        self._is_provisional = self._chooser.is_provisional(model)
+        if not is_final and (objective.remaining > 1 or not model.is_approximate):
             del model, builder
             return self.examine(x)
         if is_hooked and not self._is_audited and objective.remaining > 1:
@@ -98,35 +106,50 @@ class Linearizer(CurvatureEvaluator):
         objective, flat = self.objective, self.objective.flat
         triangle, used = Triangle(flat, DEFAULT_BUDGET), set[int]()
 
-        def add(loss: Loss) -> None:
+        def add(chunk: Chunk) -> None:
             with reading_mode(flat.device):
-                for jacobian in self._chooser.jacobians_of(loss, flat):
+                for jacobian in self._chooser.jacobians_of(chunk):
                     used.update(jacobian.graph.parameters)
                     triangle.add(jacobian)
 
-        x, loss = objective.run(x, add)
+        x, loss = objective.read(x, add)
         triangle.average_over(objective.ranks)
         users = objective.ranks.totals([index in used for index in range(len(flat.params))])
-        if isinstance(objective, DecayedObjective):
-            roots = objective.decay.diagonal.sqrt()
+        if (decay := objective.decay) is not None:
+            roots = decay.sqrt()
             triangle.add_rows(torch.cat([roots.diag(), (roots * x)[:, None]], 1))
         mask = flat.mask([count > 0 for count in users])
         return Point(x, loss, triangle.gradient.to(x), mask, triangle.matrix, box=objective.box)
 
+    def revised(self, point: ModelPoint) -> ModelPoint:
+        for adjustment in self._adjustments:
+            point = adjustment.revise(point)
+        self._record.fitted_height = height = float(point.curvature.written_height)
+        self._zero = self._own_loss(point) - height
+        self._record.height = height + (point.loss - self._own_loss(point))
+        return point
+
+    def _own_loss(self, point: Point) -> float:
+        return self.objective.sign * self.objective.closure_loss(point)
+
+    def puts_off_end(self) -> bool:
+        return any(adjustment.puts_off_end() for adjustment in self._adjustments)
+
     def asks_to_repeat(self, start: Point, outcome: Point | Status, stopping: StoppingRule) -> bool:
         """Only J itself may end a run. Where a provisional model's step would, it is taken again with another."""
-        if isinstance(outcome, Point) and self._chooser.takes_back(start, outcome, self._column_squares):
+        height, chooser = self._record.height, self._chooser
+        if isinstance(outcome, Point) and chooser.takes_back(start, outcome, height, self._column_squares):
             return True
         decrease = start.loss - outcome.loss if isinstance(outcome, Point) else 0.0
-        progress = decrease / abs(start.loss) if start.loss else 0.0
-        if not self._is_provisional:
-            self._chooser.exact_step_ended(progress)
-            return False
         has_gained = isinstance(outcome, Point) and outcome.is_significant and decrease > 0
-        if isinstance(outcome, Status) or not has_gained or stopping.is_slight(start, outcome):
-            self._chooser.step_failed()
+        if self._is_provisional and (
+            isinstance(outcome, Status) or not has_gained or stopping.is_slight(start, outcome)
+        ):
+            chooser.step_failed()
             return True
-        self._chooser.step_gained(progress, self._is_chunked)
+        chooser.step_ended(decrease / height if height > 0 else 0.0)
+        if isinstance(outcome, Point):
+            self._record.fitted_height = max(self._own_loss(outcome) - self._zero, 0.0)
         return False
 
     def _from_accepted_trial(self, x: Tensor) -> tuple[ModelBuilder, float] | None:
@@ -134,21 +157,26 @@ class Linearizer(CurvatureEvaluator):
         objective = self.objective
         if not objective.evaluations:
             return None
-        kept, builder = objective.kept_at(x), None
+        kept, builder, loss = objective.kept_at(x), None, None
         objective.release()
         if kept is not None:
             builder = self._builder()
-            try:
-                builder.add(kept.graph)
-            except RuntimeError:
-                # The closure went on to change a tensor of the graph. A real error comes again.
-                builder = None
-        if objective.ranks.totals([builder is None])[0] or builder is None or kept is None:
+            # The closure may have gone on to change a tensor of the graph. A real error comes again.
+            with suppress(RuntimeError):
+                loss = objective.read_again(kept, builder.add)
+        if objective.ranks.totals([loss is None])[0] or builder is None or loss is None:
             return None
-        return builder, kept.value
+        return builder, loss()
 
     def _builder(self) -> ModelBuilder:
-        return ModelBuilder(self.objective, self._chooser, Tally() if self._keeps_tally else None)
+        """Begin a model."""
+        for adjustment in self._adjustments:
+            adjustment.begin_model()
+        return ModelBuilder(self.objective, self._chooser, self._observe)
+
+    def _observe(self, chunk: Chunk, jacobians: Sequence[Jacobian]) -> None:
+        for adjustment in self._adjustments:
+            adjustment.observe(chunk, jacobians)
 
     def _warn_of_general_path(self, model: GaussNewtonModel) -> None:
         by_cause = model.paths.weights_by_cause()

@@ -9,6 +9,7 @@ from nnopt.core.flat import FlatView
 from nnopt.core.memory import DEFAULT_BUDGET
 from nnopt.least_squares.chooser import jacobians_of
 from nnopt.least_squares.jacobian.sketch import RowSketch
+from nnopt.least_squares.loss.chunk import Chunk
 from tests.methods import flat, same
 
 SOLVERS = ["normal", "qr", "residual", "cg"]
@@ -62,7 +63,7 @@ def check_sketch(params, forward, buckets):
     dense, direction = jacobian(outputs, view.params), torch.randn(view.size, dtype=torch.float64)
     sketch = RowSketch(view, buckets, torch.Generator().manual_seed(0))
     with torch.no_grad():
-        (found,) = jacobians_of((outputs,), view)
+        (found,) = jacobians_of(Chunk((outputs,), view))
         found.add_to_sketch(sketch, DEFAULT_BUDGET)
     term = found.graph.term
     same(sketch.gradient, dense.T @ outputs.flatten())

@@ -13,6 +13,7 @@ from nnopt.core.flat import FlatView
 from nnopt.core.memory import DEFAULT_BUDGET
 from nnopt.least_squares.chooser import jacobians_of
 from nnopt.least_squares.jacobian import interface, mixed
+from nnopt.least_squares.loss.chunk import Chunk
 from tests.least_squares.programs import KINDS, constant, network, program, unrolled_states
 from tests.least_squares.support import (
     check_sketch,
@@ -64,7 +65,7 @@ def test_samples_of_rows_have_the_gram_matrix_on_average(kind):
     dense = jacobian(outputs, params)
     directions = torch.linalg.svd(dense, full_matrices=False).Vh[:3]
     with torch.no_grad():
-        (term,) = jacobians_of((outputs,), FlatView(params))
+        (term,) = jacobians_of(Chunk((outputs,), FlatView(params)))
         blocks = [block for _ in range(60) for block in term.sample(20, generator, DEFAULT_BUDGET)]
     for direction in directions:
         mean = sum(block.matvec(direction).square().sum() for block in blocks) / 60
@@ -81,7 +82,7 @@ def test_errors_that_are_added_up_step_by_step_become_one_term(error):
 
     total = loss(states())
     with torch.no_grad():
-        assert len(list(jacobians_of(total, FlatView(params)))) == 1
+        assert len(list(jacobians_of(Chunk(total, FlatView(params))))) == 1
     step = plain_step(params, lambda: loss(states()), damping=0.5)[0]
     same(step, reference_step(params, lambda: torch.stack(states()), loss, 0.5))
 
@@ -90,7 +91,7 @@ def test_independent_terms_of_one_shape_stay_apart():
     net, batches = network(random.Random(0), 2, 2), constant(10, 6, 2)
     loss = sum(net(batch).square().mean() for batch in batches)
     with torch.no_grad():
-        assert len(list(jacobians_of(loss, FlatView([*net.parameters()])))) == 10
+        assert len(list(jacobians_of(Chunk(loss, FlatView([*net.parameters()]))))) == 10
 
 
 @pytest.mark.filterwarnings("ignore:.*off the layer-wise path")
@@ -194,7 +195,7 @@ def stencil_problem(name, points):
 
 def blocks_of(params, outputs, budget):
     with torch.no_grad():
-        (found,) = jacobians_of((outputs,), FlatView(params))
+        (found,) = jacobians_of(Chunk((outputs,), FlatView(params)))
         assert found.name == "mixed"
         return list(found.blocks(torch.float64, budget, streaming=True))
 

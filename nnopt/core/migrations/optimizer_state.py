@@ -152,14 +152,30 @@ def _with_shared_state(state: dict[str, Any]) -> dict[str, Any]:
     return rest | {"shared": (shared,)}
 
 
-def with_verdicts(saved: dict[str, Any]) -> dict[str, Any]:
-    """Version 4 to 5: a closure method remembers its test of a minimum. An older run has yet to take it."""
+def with_verdicts_and_balance(saved: dict[str, Any]) -> dict[str, Any]:
+    """Version 4 to 5: a closure method remembers its test of a minimum, and Levenberg-Marquardt can balance its terms.
+
+    An older run has yet to take that test, and goes on without balancing. Its ways to find a step start to compete anew.
+    """
 
     def migrated(state: dict[str, Any]) -> dict[str, Any]:
-        records = state.get("nnopt_records", {})
+        records = dict(state.get("nnopt_records", {}))
         if "progress" not in records:
             return state
         untested: dict[str, Any] = {"first_weights": None, "verdict": None, "untested": None, "probes": []}
-        return state | {"nnopt_records": records | {"progress": untested | records["progress"]}}
+        records["progress"] = untested | records["progress"]
+        if "linearization" in records:
+            fitted = max(records["progress"].get("last_loss") or 0.0, 0.0)
+            records["linearization"] = {"fitted_height": fitted} | records["linearization"]
+        records.pop("choice", None)
+        records.pop("hybrid", None)
+        return state | {"nnopt_records": records}
 
-    return saved | {"state": {key: migrated(state) for key, state in saved["state"].items()}}
+    def with_option(options: dict[str, Any]) -> dict[str, Any]:
+        return {"balance": False} | options if "geodesic" in options else options
+
+    changed = {
+        "state": {key: migrated(state) for key, state in saved["state"].items()},
+        "param_groups": list(map(with_option, saved["param_groups"])),
+    }
+    return saved | changed | ({"defaults": with_option(saved["defaults"])} if "defaults" in saved else {})

@@ -23,7 +23,7 @@ from nnopt.least_squares.jacobian.costs import Costs, pass_costs
 from nnopt.least_squares.jacobian.gram import tiles
 from nnopt.least_squares.jacobian.products import Products
 from nnopt.least_squares.jacobian.sketch import RowSketch, random_signs
-from nnopt.least_squares.loss.reading import terms_of
+from nnopt.least_squares.loss.chunk import Chunk
 from nnopt.least_squares.loss.terms import Dependence, Loss, Term
 
 _ROWS_SHARE = 4  # rows that are being made may take this fraction of the budget; the rest is the solver's
@@ -70,11 +70,10 @@ class TermGraph:
         return int(scale.count_nonzero()) if self.term.is_picked else scale.numel()
 
 
-def term_graphs(loss: Loss, flat: FlatView, first_number: int) -> Iterator[TermGraph]:
-    """The graph of each term of a loss. Use it in `reading_mode`."""
-    dependence = Dependence(flat.params)
-    for number, term in enumerate(terms_of(loss, dependence), first_number):
-        yield TermGraph(term, number, dependence, flat, loss)
+def term_graphs(chunk: Chunk) -> Iterator[TermGraph]:
+    """The graph of each term of a chunk. Use it in `reading_mode`."""
+    for number, term in enumerate(chunk.terms, chunk.first_number):
+        yield TermGraph(term, number, chunk.dependence, chunk.flat, chunk.loss)
 
 
 class Structure(NamedTuple):

@@ -4,23 +4,25 @@ import math
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
-from typing import Protocol
+from typing import Protocol, SupportsFloat
 
 import torch
 from torch import Tensor
 
 from nnopt.core.closure.libraries import warn_of_adjoint
-from nnopt.core.flat import FlatView
+from nnopt.core.host import Lazy, later
 from nnopt.least_squares.jacobian.costs import Costs
 from nnopt.least_squares.jacobian.interface import Jacobian, TermGraph
+from nnopt.least_squares.loss.chunk import Chunk
 from nnopt.least_squares.loss.objective import ResidualObjective
 from nnopt.least_squares.loss.reading import reading_mode
-from nnopt.least_squares.loss.tally import Tally
-from nnopt.least_squares.loss.terms import RESCALED, Loss, Term
+from nnopt.least_squares.loss.terms import RESCALED, Term
 from nnopt.least_squares.model.model import GaussNewtonModel, Linearization
 from nnopt.least_squares.model.paths import GENERAL, Paths
 from nnopt.least_squares.solvers.interface import Completion, Offer, Penalty, Setting
 from nnopt.least_squares.solvers.plan import Request, Size
+
+Observer = Callable[[Chunk, Sequence[Jacobian]], None]
 
 
 class Choices(Protocol):
@@ -28,11 +30,11 @@ class Choices(Protocol):
 
     linearization: Linearization
 
-    def jacobians_of(self, loss: Loss, flat: FlatView, first_number: int = 0) -> Iterator[Jacobian]: ...
+    def jacobians_of(self, chunk: Chunk) -> Iterator[Jacobian]: ...
 
-    def setting(self, objective: ResidualObjective) -> Setting: ...
+    def setting(self) -> Setting: ...
 
-    def request(self, objective: ResidualObjective) -> Request: ...
+    def request(self) -> Request: ...
 
     def solver_for(self, request: Request, size: Size) -> Offer: ...
 
@@ -48,11 +50,16 @@ class ModelBuilder:
         abandoned: whether it gave up on meeting a fused recurrent layer. The closure is then run again without one.
     """
 
-    def __init__(self, objective: ResidualObjective, choices: Choices, tally: Tally | None) -> None:
-        self._objective, self._flat, self._choices, self._tally = objective, objective.flat, choices, tally
+    def __init__(self, objective: ResidualObjective, choices: Choices, observe: Observer) -> None:
+        self._objective, self._flat, self._choices, self._observe = (
+            objective,
+            objective.flat,
+            choices,
+            observe,
+        )
         self._may_abandon = not choices.linearization.unfuses and objective.remaining > 1
         self.abandoned = False
-        self._setting, self._request = choices.setting(objective), choices.request(objective)
+        self._setting, self._request = choices.setting(), choices.request()
         kind, self._plan = choices.solver_for(self._request, Size())
         self._assembler = kind(self._setting, self._plan)
         self._size, self._chunks = Size(), 0
@@ -60,22 +67,23 @@ class ModelBuilder:
         self._paths = Counter[str]()
         self._widths: dict[int, int] = {}
         self._used: set[int] = set()
-        self._without_rows: set[int] = set()
         self._obstacles: dict[int, str] = {}
         self._term_shapes: list[torch.Size] = []
         self._outer_scales: dict[int, Tensor] = {}
         self._penalty: Penalty | None = None
+        self._heights: list[SupportsFloat] = []
 
-    def add(self, loss: Loss) -> None:
-        """Take the loss of one chunk."""
+    def add(self, chunk: Chunk) -> None:
         self._chunks += 1
         with reading_mode(self._flat.device):
-            jacobians = list(self._choices.jacobians_of(loss, self._flat, len(self._term_shapes)))
+            jacobians = list(self._choices.jacobians_of(chunk))
             self.abandoned |= self._may_abandon and any(each.graph.has_fused_rnn for each in jacobians)
             if self.abandoned:
                 return
+            self._observe(chunk, jacobians)
             for graph in [each.graph for each in jacobians]:
                 self._note_term(graph)
+            self._heights += [later(term.height()) for term in chunk.written_terms]
             waiting = deque(each for each in jacobians if each.graph.has_rows)
             del jacobians
             self._choose_for(waiting)
@@ -91,11 +99,8 @@ class ModelBuilder:
         self._term_shapes.append(term.scale.shape)
         if graph.penalised is not None:
             self._add_penalty(graph.penalised, term)
-        elif graph.parameters:
-            if graph.custom_nodes and not record.has_warned:
-                record.has_warned = warn_of_adjoint(graph.custom_nodes)
-            if self._tally is not None:
-                self._tally.add(term)
+        elif graph.parameters and graph.custom_nodes and not record.has_warned:
+            record.has_warned = warn_of_adjoint(graph.custom_nodes)
 
     def _add_penalty(self, index: int, term: Term) -> None:
         if self._penalty is None:
@@ -137,8 +142,6 @@ class ModelBuilder:
                 self._obstacles |= (obstacles := jacobian.structure().obstacles)
                 is_general = len(obstacles) == len(jacobian.graph.parameters)
                 self._paths[GENERAL if is_general else jacobian.name] += jacobian.graph.least_rows
-            else:
-                self._without_rows.update(jacobian.graph.parameters)
 
     @property
     def _can_change(self) -> bool:
@@ -155,8 +158,8 @@ class ModelBuilder:
         else:
             self._plan = self._plan._replace(keeps_rows=False)
 
-    def finish(self, x: Tensor, decay: Tensor | None) -> GaussNewtonModel:
-        """The model of the mean loss of all ranks. x is where the closure ran, and ``decay`` the weight decay."""
+    def finish(self, x: Tensor) -> GaussNewtonModel:
+        """The model of the mean loss of all ranks. x is where the closure ran."""
         flat, ranks = self._flat, self._objective.ranks
         if self._assembler.holds_all_rows and not self._assembler.blocks:  # the loss is a penalty alone
             self._follow(self._choices.solver_without_rows(self._request))
@@ -165,6 +168,11 @@ class ModelBuilder:
         residuals, ranks_with_penalty, ranks_without_rows, widths, ranks_with_chunks, *users = ranks.totals(
             [*own, self._chunks != 1, *in_use]
         )
+        heights, costs = self._heights, self._size.costs
+        height: SupportsFloat = Lazy(lambda: sum(map(float, heights)))
+        if ranks.count > 1:
+            height, *means = (each / ranks.count for each in ranks.totals([float(height), *costs]))
+            costs = Costs(*means)
         used = frozenset(index for index, count in enumerate(users) if count)
         weights = sum(flat.sizes[index] for index in used)
         mask = flat.mask([count > 0 for count in users])
@@ -173,7 +181,7 @@ class ModelBuilder:
         if ranks_with_penalty:
             own_penalty = self._penalty or self._no_penalty()
             penalty = Penalty(*(ranks.mean(vector).to(self._plan.dtype) for vector in own_penalty))
-        if decay is not None:
+        if (decay := self._objective.decay) is not None:
             diagonal = (decay if mask is None else decay * mask).to(self._plan.dtype)
             curvature, gradient = penalty or (0.0, 0.0)
             penalty = Penalty(curvature + diagonal, gradient + diagonal * x)
@@ -181,7 +189,7 @@ class ModelBuilder:
         is_bounded = None if box is None else box.lower.isfinite() | box.upper.isfinite()
         again = _Relinearization(self._objective, self._choices, x, self._term_shapes)
         plan = self._plan._replace(keeps_rows=not ranks_without_rows)
-        slow_weights = sum(flat.sizes[index] for index in self._without_rows.union(self._obstacles))
+        slow_weights = sum(flat.sizes[index] for index in self._obstacles)
         return GaussNewtonModel(
             solver=self._assembler.finish(plan, Completion(penalty, mask, is_bounded, again)),
             is_approximate=self._assembler.is_approximate,
@@ -190,12 +198,12 @@ class ModelBuilder:
             weights=weights,
             mask=mask,
             fast_share=1 - slow_weights / (weights or 1),
-            size=self._size._replace(rows=int(residuals), width=math.ceil(widths / ranks.count)),
+            size=self._size._replace(rows=int(residuals), width=math.ceil(widths / ranks.count), costs=costs),
+            written_height=height,
             paths=Paths(self._paths, self._obstacles, flat.sizes),
             term_shapes=self._term_shapes,
             outer_scales=self._outer_scales,
             is_chunked=bool(ranks_with_chunks),
-            tally=None if self._tally is None else self._tally.of_all(ranks),
         )
 
 
@@ -216,12 +224,12 @@ class _Relinearization:
     def visit(self, take: Callable[[Jacobian], None]) -> None:
         flat, expected = self._objective.flat, enumerate(self._term_shapes)
 
-        def take_terms(loss: Loss) -> None:
+        def take_terms(chunk: Chunk) -> None:
             with reading_mode(flat.device):
-                for jacobian, (number, shape) in zip(self._jacobians_of(loss, flat), expected):
+                for jacobian, (number, shape) in zip(self._jacobians_of(chunk), expected):
                     jacobian.graph.number = number
                     if jacobian.graph.has_rows and jacobian.graph.term.scale.shape == shape:
                         take(jacobian)
 
-        self._objective.run(self._x, take_terms)
+        self._objective.read(self._x, take_terms)
         self._moves = self._objective.moves

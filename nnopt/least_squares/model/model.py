@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import SupportsFloat
 
 import torch
 from torch import Tensor
@@ -9,7 +10,6 @@ from torch import Tensor
 from nnopt.core.point import Point
 from nnopt.core.records import Record
 from nnopt.least_squares.jacobian.costs import Costs
-from nnopt.least_squares.loss.tally import Tally
 from nnopt.least_squares.model.paths import Paths
 from nnopt.least_squares.solvers.interface import Solver
 from nnopt.least_squares.solvers.plan import Size
@@ -31,7 +31,9 @@ class GaussNewtonModel:
     mask: Tensor | None
     """It is 1 for those weights and 0 for the others. None stands for ones."""
     fast_share: float
-    """The share of the weights whose columns of J came from a layer's factors."""
+    """The share of the weights whose columns of J did not take the general path."""
+    written_height: SupportsFloat
+    """The closure's loss above its natural zero. No constant in the loss changes it."""
     paths: Paths
     size: Size
     term_shapes: Sequence[torch.Size]
@@ -39,8 +41,6 @@ class GaussNewtonModel:
     """The scale of each term under a function of the whole loss, such as the root of an RMSE, by its number."""
     is_chunked: bool
     """Whether the closure handed over its loss in several chunks, on any rank."""
-    tally: Tally | None
-    """The counts from which the evidence chooses the weight decay, if it does."""
 
 
 ModelPoint = Point[GaussNewtonModel]
@@ -67,10 +67,16 @@ class Linearization(Record):
     """Whether the user has been warned of a slow Jacobian."""
     is_on_minibatches: bool = False
     """Whether the loss has changed before it was minimised."""
+    height: float = 0.0
+    """The height of what is minimised above its natural zero, where this iteration began."""
+    fitted_height: float = 0.0
+    """That of the closure's loss, where the last iteration ended."""
 
     @property
     def size(self) -> Size:
         return Size(self.rows, self.width, terms=self.terms, costs=Costs(*self.costs))
 
     def note_size(self, size: Size) -> None:
-        self.rows, self.width, self.terms, self.costs = size.rows, size.width, size.terms, list(size.costs)
+        self.rows, self.terms = size.rows, size.terms
+        if size.width:  # a matrix-free solve does not look at the structure
+            self.width, self.costs = size.width, list(size.costs)

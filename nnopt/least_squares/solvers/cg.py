@@ -35,6 +35,11 @@ _PASSES_OF_PRODUCT = 3  # JᵀJv takes a backward pass, and the derivative of on
 _PASSES_OF_MODEL = 4  # the closure, the gradient and the graph of the products
 
 
+def passes_of_cg(iterations: float) -> float:
+    """The work of a step with so many iterations, in backward passes."""
+    return _PASSES_OF_MODEL + _PASSES_OF_PRODUCT * iterations
+
+
 class _Operators:
     """The terms' products. Their graphs need the parameters at the model's point, so a trial makes them anew."""
 
@@ -84,8 +89,7 @@ class CGSolver(Solver):
         if not math.isfinite(found.decrease):
             return None
         solution = Solution(found.step * units)
-        solution.stats["cg_iterations"] = found.iterations
-        solution.passes = _PASSES_OF_MODEL + _PASSES_OF_PRODUCT * found.iterations
+        solution.inner_steps = solution.stats["cg_iterations"] = found.iterations
         return solution
 
     @property

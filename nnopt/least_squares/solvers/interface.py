@@ -54,8 +54,8 @@ class Solution:
 
     correction_evaluations = 0
     """The calls of the closure that a `correction` takes."""
-    passes = 0.0
-    """For an approximate solve, the work of its whole iteration, in backward passes."""
+    inner_steps = 0
+    """The iterations of conjugate gradients, or the steps of L-BFGS, that it took."""
     looks_unsuited = False
     """Whether another approximate solver might do better on this problem."""
 
@@ -68,7 +68,7 @@ class Solution:
         return None
 
     def note_progress(self, progress: float) -> None:
-        """An approximate step was taken, and removed this share of the loss. Its solver may learn from that."""
+        """The step was taken, and removed this share of the loss. An approximate solver may learn from that."""
 
 
 class Solver(ABC):

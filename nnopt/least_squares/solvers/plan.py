@@ -63,6 +63,8 @@ class SolvePlan(NamedTuple):
     """The rows of a sketch, or of a sample."""
     size: Size = Size()
     """The Jacobian among whose terms those rows are shared out."""
+    whitens: bool = True
+    """Whether a preconditioner is damped by the root of its Kronecker factors, and not by the identity."""
 
 
 def dense_plan(request: Request, order: int, row_elements: int, cost: float) -> SolvePlan:

@@ -131,11 +131,12 @@ class PreconditionerSolver(Solver):
         gradient: Tensor,
         penalty: Penalty | None,
         generator: torch.Generator,
+        whitens: bool,
     ) -> None:
         super().__init__(gradient, penalty, len(rows.residual))
-        parts, self._whitenings = [], []
+        parts, self._whitenings = [] if whitens else rows.parts, []
         owners = {start: index for index, start in enumerate(flat.offsets[:-1]) if flat.sizes[index]}
-        for part in rows.parts:
+        for part in rows.parts if whitens else ():
             shape, param = flat.shapes[owners[part.start]], flat.params[owners[part.start]]
             # The weights that a hook masks must stay put.
             if (found := _whitened(part, shape[0] if shape else 1, not has_hooks(param))) is not None:
@@ -232,4 +233,6 @@ class PreconditionerAssembler(Assembler):
     def finish(self, plan: SolvePlan, completion: Completion) -> Solver:
         self._sampling.draws += 1
         rows, self.blocks = stacked(self.blocks, flatten=True), []
-        return PreconditionerSolver(rows, self._flat, self._gradient, completion.penalty, self._generator)
+        return PreconditionerSolver(
+            rows, self._flat, self._gradient, completion.penalty, self._generator, plan.whitens
+        )

@@ -62,7 +62,6 @@ class SketchSolution(Solution):
         super().__init__(step)
         self._solver, self._inverse = solver, inverse
         self.effective_dimension = self.stats["effective_dimension"] = dimension
-        self.passes = solver.work.passes_with(solver.order)
         # Too many directions matter, or the rows are too dear to sum.
         self.looks_unsuited = (
             is_crowded(solver.order, dimension) or solver.work.general_passes >= solver.order

@@ -16,7 +16,6 @@ _CROWDED = 0.5  # with more effective dimensions to a bucket, the sketch is what
 _SLOW_PROGRESS = 0.25  # an iteration that gains more than this share of the loss is worth its price
 _GROWTH = 1.2  # a sketch that is larger by this factor makes the solve nearly twice as dear
 _PASSES_OF_ITERATION = 6  # the closure, Δ, the buckets and the trials, in backward passes
-_LEAST_PASS_COST = 1e7  # multiplications take as long as the Python around the smallest pass
 
 _COLUMNS_PER_BUCKET = 6  # with fewer, the columns that are left out slow the run down more than they save
 _FREE_GRAM_COST = 2e9  # a Gram matrix that takes fewer multiplications keeps every column
@@ -53,13 +52,6 @@ class Work(NamedTuple):
     """The backward passes for the weights that are off the layer-wise path."""
     mixing_cost: float = 0.0
     """The multiplications for the rows that mix their samples."""
-
-    def passes_with(self, buckets: int) -> float:
-        """The work of a whole iteration, in backward passes."""
-        solve = (self.mixing_cost + sketch_cost(buckets, self.weights)) / max(
-            self.pass_cost, _LEAST_PASS_COST
-        )
-        return _PASSES_OF_ITERATION + self.general_passes + solve
 
 
 @dataclass

@@ -41,11 +41,12 @@ class DampedStrategy(StepStrategy):
 
     @classmethod
     def note_new_loss(cls, records: Records, point: Point) -> None:
-        fitted_loss = records[Progress].last_loss
         records[Scaling].is_switched = False
         records[Linearization].is_on_minibatches = not is_new_problem(records)
-        if fitted_loss is not None and not is_new_problem(records):
-            records[Damping].note_batch(fitted_loss, point.loss)
+        if not is_new_problem(records):
+            records[Damping].note_batch(
+                records[Linearization].fitted_height, float(point.curvature.written_height)
+            )
         else:
             records[Damping].forget()
             records[Scaling].reset()
@@ -61,11 +62,13 @@ class DampedStrategy(StepStrategy):
         first_damping = float(self._options["damping"])
         by_columns = scaling.is_by_columns(self._options["scaling"], point, self._objective.flat)
         start = damping.start_of_search(first_damping, is_new_batch=not self._records[Progress].has_iterated)
-        self.status = yield from self._rising_damping(scaling.matrix(point, by_columns), start)
+        self.status = yield from self._rising_damping(scaling.matrix(point, self._height, by_columns), start)
 
         if self._options["scaling"] == "auto" and self._solver.cheap_diagonal is not None:
             self._is_trying_other_scaling = True
-            yield from self._rising_damping(scaling.matrix(point, not by_columns), first_damping)
+            yield from self._rising_damping(
+                scaling.matrix(point, self._height, not by_columns), first_damping
+            )
         damping.has_ended = True
 
     @property
@@ -117,8 +120,8 @@ class DampedStrategy(StepStrategy):
         return -self._lr * (slope + self._lr / 2 * curvature)
 
     def trial(self, proposal: Proposal) -> Point:
-        if self._options["geodesic"] and self._lr == 1 and proposal.is_significant:
-            return geodesic_acceleration(self._objective, self._point, proposal, self._scaling)
+        if self._options["geodesic"] and proposal.is_significant:
+            return geodesic_acceleration(self._objective, self._point, proposal, self._lr, self._scaling)
         return super().trial(proposal)
 
     def step_accepted(self, proposal: Proposal, trial: Point) -> None:

@@ -69,14 +69,13 @@ class Damping(Record):
     def note_batch(self, fitted_loss: float, fresh_loss: float) -> None:
         """Move the floor, from a new batch's loss and the loss to which the last batch was fitted.
 
+        Both are heights above the loss's natural zero, so that a constant in it changes nothing.
+
         The gain ratio cannot see that a step fits its own batch and spoils the rest. So the floor rises for as long
         as new batches have a clearly higher loss than the old ones were left with, and falls otherwise. A narrow or
         saturated network shows no such gap, and its weights run away, so long steps raise the floor too. But while
         the loss on new batches keeps setting records, the steps do no harm, however closely each fits its own.
         """
-        if min(fitted_loss, fresh_loss) < 0:
-            self.floor = self.overfit = 0.0
-            return
         if self.record_loss is None:
             self.record_loss = fresh_loss
         if fresh_loss < _CLEAR_FALL * self.record_loss:

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from nnopt.core.point import Point
+from nnopt.least_squares.loss.chunk import Chunk
 from nnopt.least_squares.loss.objective import ResidualObjective
-from nnopt.least_squares.loss.reading import reading_mode, terms_of
-from nnopt.least_squares.loss.terms import Dependence, Loss
+from nnopt.least_squares.loss.reading import reading_mode
 from nnopt.least_squares.model.model import ModelPoint
 from nnopt.least_squares.solvers.interface import Departure, Shift
 from nnopt.least_squares.step.damping import GOOD_RATIO
@@ -42,11 +42,11 @@ class _Trial:
             x = point.box.moved(point.x, point.masked(self.step.to(point.x.dtype)))
         # One graph can wait until it is needed. The graphs of chunks must not pile up.
         self._is_read = point.curvature.is_chunked
-        self.x, self.loss = objective.run(x, self._read) if self._is_read else objective.run_and_keep(x)
+        self.x, self.loss = objective.read(x, self._read) if self._is_read else objective.run_and_keep(x)
 
-    def _read(self, loss: Loss) -> None:
+    def _read(self, chunk: Chunk) -> None:
         with reading_mode(self._flat.device):
-            for term in terms_of(loss, Dependence(self._flat.params)):
+            for term in chunk.terms:
                 number, shape = len(self._shapes), term.scale.shape
                 self._shapes.append(shape)
                 if self._expected_shapes[number : number + 1] == [shape]:
@@ -59,16 +59,16 @@ class _Trial:
     def term_gradients(self) -> Sequence[Tensor] | None:
         """The gradient in each term, or None if the closure made other terms than at x. Ask before it runs again."""
         if not self._is_read and (kept := self._objective.kept_at(self.x)) is not None:
-            self._read(kept.graph)
+            self._read(kept.chunk)
             self._is_read = True
         return self._term_gradients if self._shapes == self._expected_shapes else None
 
 
 def geodesic_acceleration(
-    objective: ResidualObjective, point: ModelPoint, proposal: Proposal, scaling: Shift
+    objective: ResidualObjective, point: ModelPoint, proposal: Proposal, lr: float, scaling: Shift
 ) -> Point:
-    """Try a step, and bend it if it gains too little of what was predicted. Returns the best point found."""
-    model, ranks, straight = point.curvature, objective.ranks, proposal.step
+    """Try lr times a step, and bend it if it gains too little of what was predicted. Returns the best point found."""
+    model, ranks, straight = point.curvature, objective.ranks, lr * proposal.step
     predicted_loss = point.loss - proposal.predicted_decrease
     best = _Trial(objective, point, straight)
     for _ in range(_MOST_ROUNDS):

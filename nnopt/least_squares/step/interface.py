@@ -18,7 +18,7 @@ from nnopt.core.point import Point
 from nnopt.core.records import Records
 from nnopt.core.status import Status
 from nnopt.least_squares.loss.objective import ResidualObjective
-from nnopt.least_squares.model.model import GaussNewtonModel, ModelPoint
+from nnopt.least_squares.model.model import GaussNewtonModel, Linearization, ModelPoint
 from nnopt.least_squares.solvers.interface import Solution
 
 
@@ -60,7 +60,7 @@ class StepStrategy(ABC):
     ) -> None:
         self._objective, self._point, self._options, self._records = objective, point, options, records
         self._solver = point.curvature.solver
-        self._lr = float(options["lr"])
+        self._lr, self._height = float(options["lr"]), records[Linearization].height
         self.status = Status.SEARCH_FAILED
         self.stats: dict[str, float] = {}
 

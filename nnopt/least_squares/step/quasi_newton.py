@@ -30,7 +30,7 @@ from nnopt.line_search.ray import Ray, Retreat
 from nnopt.line_search.wolfe import Wolfe
 from nnopt.quasi_newton.history import CurvatureHistory
 
-_STEPS, _LEAST_STEPS = 30, 2
+INNER_STEPS, _LEAST_STEPS = 30, 2
 _FIRST_GAIN = 0.02  # the first trial of a round aims to remove this share of the loss
 _USED_SHARE = 0.6  # λ is steered to where the effective dimension is this share of the sample's rows
 _STEERING = 8  # an error of an eighth in that share doubles or halves λ
@@ -63,9 +63,8 @@ class QuasiNewtonStrategy(SearchingStrategy):
             f'solver="{options["solver"]}"': options["solver"] != "auto",
             "bounds": objective.box is not None,
             "several ranks": objective.ranks.count > 1,
-            "an lr other than 1": float(options["lr"]) not in (0, 1),
             f"a max_eval below {_LEAST_EVALUATIONS}": objective.remaining < _LEAST_EVALUATIONS,
-            'weight_decay="auto"': objective.chooses_decay,
+            objective.needs_own_steps: True,
         }
         obstacle = next((name for name, holds in obstacles.items() if holds), None)
         wanted = options.get("strategy", "auto")  # a pickle of an earlier release lacks it
@@ -82,23 +81,25 @@ class QuasiNewtonStrategy(SearchingStrategy):
             record.reset()
         else:
             boldness = record.boldness * math.exp(-records[Damping].overfit)
-            record.boldness = min(max(boldness, _LEAST_STEPS / _STEPS), 1.0)
+            record.boldness = min(max(boldness, _LEAST_STEPS / INNER_STEPS), 1.0)
 
     def _search(self) -> tuple[Solution, Point] | Status:
         if (solution := self._factored()) is None:
             return Status.SEARCH_FAILED
         point, history = (
             self._point.without_curvature(),
-            CurvatureHistory().with_capacity(_STEPS),
+            CurvatureHistory().with_capacity(INNER_STEPS),
         )
         slope = point.gradient.dot(solution.step).item()
         if not slope < 0:
             return Status.STALLED
-        scale, steps = 2 * _FIRST_GAIN * abs(point.loss) / -slope, 0
-        while steps < round(self._records[Preconditioning].boldness * _STEPS):
+        scale, steps = 2 * _FIRST_GAIN * self._height / -slope, 0
+        # lr is the fraction of the way that is gone: fewer steps, and only a part of the last.
+        wanted = self._lr * round(self._records[Preconditioning].boldness * INNER_STEPS)
+        while steps < wanted:
             direction = -history.matvec(point.gradient, partial(_initial, solution, scale))
             try:
-                reached = _along(Ray(self._objective, point, direction))
+                reached = self._along(point, direction, min(wanted - steps, 1))
             except BudgetSpent:
                 if not steps:
                     raise
@@ -111,9 +112,17 @@ class QuasiNewtonStrategy(SearchingStrategy):
             if history.add(s, y) is not None and steps % _RESCALING == 0:
                 scale = (s.dot(y) / y.dot(solution.precondition(y))).item()
             point, steps = reached, steps + 1
-        solution.passes = self.stats["quasi_newton_steps"] = steps
+        solution.inner_steps = self.stats["quasi_newton_steps"] = steps
         self._prepare_damped_steps()
         return solution, point
+
+    def _along(self, start: Point, direction: Tensor, fraction: float) -> Point | Status:
+        ray = Ray(self._objective, start, direction)
+        reached = ray.search(Wolfe(), 1.0, Retreat()) if ray.descends else ray.why_no_descent()
+        if fraction == 1 or isinstance(reached, Status):
+            return reached
+        between = self._objective.evaluate(start.x.lerp(reached.x, fraction))
+        return between if between.finite and between.loss <= start.loss else Status.SEARCH_FAILED
 
     def _prepare_damped_steps(self) -> None:
         """LM's own steps may take over next. They start from the preconditioner's λ, since each trial is dear."""
@@ -134,10 +143,6 @@ class QuasiNewtonStrategy(SearchingStrategy):
         excess = solution.effective_dimension / solver.order - record.boldness * _USED_SHARE
         record.damping *= 2 ** (_STEERING * excess)
         return solution
-
-
-def _along(ray: Ray) -> Point | Status:
-    return ray.search(Wolfe(), 1.0, Retreat()) if ray.descends else ray.why_no_descent()
 
 
 def _initial(solution: PreconditionerSolution, scale: float, vector: Tensor) -> Tensor:

@@ -52,13 +52,13 @@ class Scaling(Record):
         is_small = is_small_fit([flat.shapes[index] for index in point.curvature.used])
         return (is_small or self.has_mixed_units) != self.is_switched
 
-    def matrix(self, point: ModelPoint, by_columns: bool) -> Shift:
+    def matrix(self, point: ModelPoint, height: float, by_columns: bool) -> Shift:
         """The matrix D. Without ``by_columns`` it is the mean diagonal of JᵀJ times I, so that λ has no unit."""
         if by_columns:
-            return self._by_columns(point)
+            return self._by_columns(point, height)
         return point.curvature.solver.trace / point.curvature.weights
 
-    def _by_columns(self, point: ModelPoint) -> Tensor:
+    def _by_columns(self, point: ModelPoint, height: float) -> Tensor:
         """An entry may fall only by half in an iteration.
 
         Moré's rule, that it never falls, crawls once a column has been huge.
@@ -69,9 +69,11 @@ class Scaling(Record):
         if self.column_squares is not None:
             squares = torch.maximum(squares, self.column_squares.to(squares) / 2)
         self.column_squares = squares.clone()
-        return by_columns(squares, point.x.to(squares), abs(point.loss))
+        return by_columns(squares, point.x.to(squares), height)
 
-    def has_outrun(self, start: Point, reached: Point, column_squares: Callable[[Tensor], Tensor]) -> bool:
+    def has_outrun(
+        self, start: Point, reached: Point, height: float, column_squares: Callable[[Tensor], Tensor]
+    ) -> bool:
         """Whether a step `outruns_its_column`, and must be taken again. To find out, a long step costs a Jacobian."""
         step, earlier, self.outrun_squares = reached.x - start.x, self.outrun_squares, None
         if self.column_squares is None or not (step.abs() > _FAR * start.x.abs()).any():
@@ -79,7 +81,7 @@ class Scaling(Record):
         after = column_squares(reached.x).to(self.column_squares).nan_to_num_(0, 0)
         # A repeated step is measured against what the last has shown, so the repeats come to an end.
         earlier = torch.zeros_like(after) if earlier is None else earlier.to(after)
-        outruns = outruns_its_column(step, self.column_squares.maximum(earlier), after, abs(start.loss))
+        outruns = outruns_its_column(step, self.column_squares.maximum(earlier), after, height)
         if outruns.any():
             self.outrun_squares = torch.where(outruns, after, earlier)
         return self.outrun_squares is not None

@@ -43,12 +43,13 @@ class SketchedStrategy(DampedStrategy):
     def _proposal(self, solution: Solution, step: Tensor, predicted_decrease: SupportsFloat) -> Proposal:
         assert isinstance(solution, SketchSolution)
         last_step = self._records[Momentum].last_step
-        if last_step is not None and self._lr == 1 and self._point.box is None:
+        if last_step is not None and self._point.box is None:
             # A larger damping does not shorten this part of a step, so each rejection halves it.
             share = _SHARE / 2 ** len(self._search.rejections)
             addition, gain = solution.momentum(share * last_step.to(step))
             if gain > 0:
-                step, predicted_decrease = step + addition, float(predicted_decrease) + gain
+                step = step + addition
+                predicted_decrease = float(predicted_decrease) + self._decrease(-2 * gain, 2 * gain)
         return super()._proposal(solution, step, predicted_decrease)
 
     def step_accepted(self, proposal: Proposal, trial: Point) -> None:

@@ -8,20 +8,15 @@ the width of that prior under which the data are likeliest:
 γ is the effective number of parameters. s² is ‖r‖²/(m − γ) for squares, and the weight of a label for cross-entropy.
 """
 
-import dataclasses
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from nnopt.core.point import Point
-from nnopt.core.status import Status
-from nnopt.core.stopping import StoppingRule
-from nnopt.least_squares.linearizer import Linearizer
+from nnopt.core.records import Record
 from nnopt.least_squares.loss.tally import Tally
-from nnopt.least_squares.model.model import ModelPoint
-from nnopt.least_squares.solvers.interface import Penalty, Solver
-from nnopt.least_squares.weight_decay import DecayedObjective, Evidence, WeightDecay
+from nnopt.least_squares.solvers.interface import Solver
 
 _FIRST_SHARE = (
     1e-2  # α starts at this share of s², so that the fit takes shape before the decay can flatten it
@@ -35,50 +30,21 @@ _SETTLED = 0.02  # a smaller relative change is not made, so that a run can end
 _LEAST_FREEDOM = 0.01  # m − γ stays above this share of m, since an estimate of γ may exceed m
 
 
-class EvidenceLinearizer(Linearizer):
-    """A linearizer that also chooses the weight decay before each iteration."""
+@dataclass
+class Evidence(Record):
+    key = "evidence"
 
-    objective: DecayedObjective
-    _keeps_tally = True
-
-    def with_adapted_loss(self, point: ModelPoint, stopping: StoppingRule) -> ModelPoint:
-        adapted = _with_adapted_decay(point, self.objective.decay)
-        stopping.progress.least_loss += adapted.loss - point.loss
-        stopping.progress.last_loss = adapted.loss
-        return adapted
-
-    def asks_to_repeat(self, start: Point, outcome: Point | Status, stopping: StoppingRule) -> bool:
-        """If the fit ends on what looked like a plateau, α may rise at last, and the run goes on from there."""
-        if super().asks_to_repeat(start, outcome, stopping):
-            return True
-        evidence = self.objective.decay.evidence
-        has_ended = (
-            isinstance(outcome, Status) or not outcome.is_significant or stopping.is_slight(start, outcome)
-        )
-        if evidence.is_waiting and has_ended:
-            evidence.is_waiting = False
-            return True
-        return False
+    decay: float = 0.0
+    """The α of the groups with ``"auto"``."""
+    effective_parameters: float = 0.0
+    is_waiting: bool = True
+    """Whether α may not rise yet."""
+    updates: int = 0
+    plateau_square: float = 0.0
+    """‖r‖² after the first iteration."""
 
 
-def _with_adapted_decay(point: ModelPoint, decay: WeightDecay) -> ModelPoint:
-    """Choose α from this point's model. That makes a new loss; returns the point with that loss and its model."""
-    model = point.curvature
-    if model.tally is None or (parameters := _effective_parameters(model.solver)) is None:
-        return point
-    before, old_diagonal = decay.at(point.x), decay.diagonal
-    _update(decay, point.x, point.mask, model.tally, min(parameters, model.weights))
-    addition = point.masked(decay.diagonal - old_diagonal).to(model.solver.gradient)
-    solver = model.solver.with_added_penalty(Penalty(addition, addition * point.x))
-    return dataclasses.replace(
-        point,
-        loss=point.loss + (decay.at(point.x) - before),
-        known_gradient=solver.gradient.to(point.x),
-        known_curvature=dataclasses.replace(model, solver=solver),
-    )
-
-
-def _effective_parameters(solver: Solver) -> float | None:
+def effective_parameters(solver: Solver) -> float | None:
     """γ, or None if it cannot be found. A shift at the level of rounding keeps it defined where there is no decay."""
     if not 0 < solver.trace < math.inf:
         return None
@@ -86,14 +52,12 @@ def _effective_parameters(solver: Solver) -> float | None:
     return None if parameters is None else max(parameters, 0.0)
 
 
-def _update(
-    decay: WeightDecay, x: Tensor, mask: Tensor | None, tally: Tally, effective_parameters: float
+def update_decay(
+    evidence: Evidence, x: Tensor, used: Tensor, is_chosen: Tensor, tally: Tally, effective_parameters: float
 ) -> None:
     """Move α towards γ·s²/‖w‖². The weights without ``"auto"`` are taken to be determined by the data."""
-    evidence = decay.evidence
     evidence.effective_parameters = effective_parameters
-    used = torch.ones_like(x) if mask is None else mask
-    chosen = decay.is_chosen * used
+    chosen = is_chosen * used
     square, share = chosen.dot(x.square()).item(), (chosen.sum() / used.sum()).item()
     if not (square > 0 and (tally.labels or tally.residuals)):
         return

@@ -1,0 +1,195 @@
+"""Balance the terms of a loss on the way to its minimum, and hand back to the user's weights before the end.
+
+A term whose Jacobian is far longer than the others' sets the damping, and the others then hardly move the weights. So
+term i gets the weight 1/tᵢ, where tᵢ is the trace of its JᵀJ (Wang, Yu and Perdikaris, 2022). A term that is far nearer
+to zero than the others gets less than that. Otherwise an equation that a constant solves would hold a network there.
+
+Where the terms can all vanish, any weights lead to the same answer. Where they cannot, they level off above zero, and
+from then on the user's weights are used. A plateau looks much the same, but there the damping stays high.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, SupportsFloat
+
+import torch
+from torch import Tensor
+
+from nnopt.core.flat import is_small_fit
+from nnopt.core.host import later
+from nnopt.core.method import Group
+from nnopt.core.records import Record, Records
+from nnopt.least_squares.adjustments.interface import Adjustment
+from nnopt.least_squares.jacobian.interface import Jacobian
+from nnopt.least_squares.loss.chunk import Chunk, Weights
+from nnopt.least_squares.loss.objective import ResidualObjective
+from nnopt.least_squares.loss.terms import CROSS_ENTROPY, ROBUST, SQUARES
+from nnopt.least_squares.model.model import ModelPoint
+from nnopt.least_squares.step.damping import Damping
+
+_MOST_ROWS = 64  # a trace is estimated from as many rows as cost one backward pass, up to this many
+_STEP = 0.3  # the logarithms of the weights go this fraction of the way in an iteration, which smooths the estimates
+_NEAR = 0.3  # a term counts as near to zero below this fraction of the farthest's distance
+_LEAST_NEARNESS = 1e-4  # a term that has vanished keeps this fraction of its weight
+
+# The terms have levelled off if the loss keeps over this fraction through so many iterations, at a small damping,
+_SLOW, _ITERATIONS, _SMALL_DAMPING = 0.8, 5, 1e-3
+# or over this fraction through so many, at any damping.
+_STILL, _MANY_ITERATIONS = 0.9, 20
+_DISPROOF = 0.25  # if the balanced loss later falls to this fraction, they had only been on a plateau
+
+ByTerm = dict[str, float]
+"""A number for each term, by its identity."""
+
+
+def balance_option(name: str, value: Any) -> bool | str:
+    if not (isinstance(value, bool) or value == "auto"):
+        raise ValueError(f'{name} must be "auto", True or False, got {value!r}')
+    return value
+
+
+@dataclass
+class Balance(Record):
+    key = "balance"
+
+    weights: ByTerm = field(default_factory=dict)
+    """The factors on the user's weights. The least is 1."""
+    values: list[ByTerm] = field(default_factory=list)
+    """The terms' values, with the user's weights, in the last iterations that were balanced."""
+    is_handed_back: bool = False
+    terms_compete: bool = False
+    iterations: int = 0
+    """It seeds the samples of rows."""
+
+    def balanced_loss(self, values: ByTerm) -> float:
+        return sum(self.weights.get(name, 1.0) * value for name, value in values.items())
+
+    def has_levelled_off(self, damping: float) -> bool:
+        def keeps(fraction: float, iterations: int) -> bool:
+            if len(self.values) <= iterations:
+                return False
+            earlier, latest = self.values[-1 - iterations], self.values[-1]
+            return self.balanced_loss(latest) > fraction * self.balanced_loss(earlier)
+
+        return (damping < _SMALL_DAMPING and keeps(_SLOW, _ITERATIONS)) or keeps(_STILL, _MANY_ITERATIONS)
+
+
+def balanced_weights(weights: ByTerm, values: ByTerm, traces: ByTerm, eps: float) -> ByTerm:
+    """The next weights. A value over its trace is about the squared length of a step that would remove the term."""
+    distances = {name: values[name] / trace for name, trace in traces.items() if 0 < trace < math.inf}
+    if len(distances) < 2 or not (farthest := max(distances.values())) > 0:
+        return weights
+    wanted = {
+        name: math.log(min(max(distance / (_NEAR * farthest), _LEAST_NEARNESS), 1)) - math.log(traces[name])
+        for name, distance in distances.items()
+    }
+    lowest, step = min(wanted.values()), _STEP if weights else 1
+    logs = {name: math.log(weights.get(name, 1.0)) for name in values}
+    for name, log in wanted.items():
+        logs[name] += step * (log - lowest - logs[name])
+    lowest, most = min(logs.values()), -2 * math.log(eps)  # beyond that, a term is the rounding of another
+    return {name: math.exp(min(log - lowest, most)) for name, log in logs.items()}
+
+
+class Balancing(Adjustment):
+    """``"auto"`` balances a network whose terms are all squares. ``True`` leaves out only terms without a value."""
+
+    @classmethod
+    def applies(cls, objective: ResidualObjective, groups: Sequence[Group]) -> bool:
+        option = groups[0]["balance"]
+        return option is True or (option == "auto" and not is_small_fit(objective.flat.shapes))
+
+    def __init__(self, objective: ResidualObjective, groups: Sequence[Group], records: Records) -> None:
+        super().__init__(objective, groups, records)
+        self._record, self._is_forced = records[Balance], groups[0]["balance"] is True
+        self._origins = (SQUARES, ROBUST, CROSS_ENTROPY) if self._is_forced else (SQUARES,)
+        self.begin_model()
+
+    @property
+    def reweights(self) -> bool:
+        return bool(self._in_use)
+
+    def weights(self, chunk: Chunk) -> Weights:
+        return {
+            place: weight
+            for place, (name, term) in enumerate(zip(chunk.identities, chunk.written_terms))
+            if (weight := self._in_use.get(name, 1.0)) != 1 and term.origin in self._origins
+        }
+
+    @property
+    def stats(self) -> dict[str, float]:
+        names = self._record.weights
+        return {f"balance_weight_{number}": self._in_use.get(name, 1.0) for number, name in enumerate(names)}
+
+    def begin_model(self) -> None:
+        self._in_use = {} if self._record.is_handed_back else self._record.weights
+        self._origins_seen: dict[str, str] = {}
+        self._values: list[tuple[str, SupportsFloat]] = []
+        self._traces: list[tuple[str, SupportsFloat]] = []
+        self._generator: torch.Generator | None = None
+
+    def observe(self, chunk: Chunk, jacobians: Sequence[Jacobian]) -> None:
+        terms = [
+            each for each in zip(chunk.identities, chunk.written_terms, jacobians) if each[2].graph.has_rows
+        ]
+        self._origins_seen |= {name: term.origin for name, term, _ in terms}
+        if not (self._record.terms_compete or self._compete(self._origins_seen)):
+            return
+        for name, term, jacobian in terms:
+            if term.origin in self._origins:
+                self._values.append((name, later(term.height())))
+                if not self._record.is_handed_back:
+                    self._traces += [(name, later(part)) for part in self._parts_of_trace(jacobian)]
+
+    def _compete(self, origins: dict[str, str]) -> bool:
+        count = sum(origin in self._origins for origin in origins.values())
+        return count > 1 and (self._is_forced or count == len(origins))
+
+    def _parts_of_trace(self, jacobian: Jacobian) -> list[Tensor]:
+        if not jacobian.structure().rows:
+            return []
+        if self._generator is None:
+            self._generator = torch.Generator("cpu").manual_seed(self._record.iterations)
+        costs = jacobian.costs()
+        rows = min(max(int(costs.backward / costs.sampled_row), 1), _MOST_ROWS)
+        blocks = jacobian.sample(rows, self._generator, self._groups[0]["memory_budget"])
+        return [block.column_squares().sum() for block in blocks]
+
+    def revise(self, point: ModelPoint) -> ModelPoint:
+        record, (origins, values, traces) = self._record, self._observed_by_all_ranks()
+        record.iterations += 1
+        record.terms_compete = self._compete(origins)
+        if not record.terms_compete:
+            record.weights, record.values = {}, []
+        elif record.is_handed_back:
+            if record.balanced_loss(values) < _DISPROOF * min(map(record.balanced_loss, record.values)):
+                record.is_handed_back, record.values = False, []
+        elif values:
+            record.values = [*record.values[-_MANY_ITERATIONS:], values]
+            if not record.has_levelled_off(self._records[Damping].last or math.inf):
+                traces = {name: trace / self._in_use.get(name, 1.0) for name, trace in traces.items()}
+                record.weights = balanced_weights(record.weights, values, traces, self._objective.eps)
+            else:
+                record.is_handed_back = True
+        record.is_handed_back &= bool(record.values)
+        return point
+
+    def _observed_by_all_ranks(self) -> tuple[dict[str, str], ByTerm, ByTerm]:
+        own = [[(name, float(number)) for name, number in each] for each in (self._values, self._traces)]
+        origins: dict[str, str] = {}
+        totals: tuple[Any, Any] = Counter(), Counter()
+        for seen, parts in self._objective.ranks.gathered((self._origins_seen, own)):
+            origins |= seen
+            for total, numbers in zip(totals, parts):
+                for name, number in numbers:
+                    total[name] += number
+        return origins, dict(totals[0]), dict(totals[1])
+
+    def note_new_problem(self) -> None:
+        self._record.reset()
+
+    def puts_off_end(self) -> bool:
+        self._record.is_handed_back = bool(self._record.values)
+        return bool(self._in_use)
