@@ -16,7 +16,7 @@ from nnopt.least_squares.loss.chunk import Chunk
 from nnopt.least_squares.loss.reader import UnreadableLoss
 from nnopt.least_squares.loss.reading import reading_mode, terms_of
 from nnopt.least_squares.loss.tally import Tally
-from nnopt.least_squares.loss.terms import CONVEX, ROBUST, Dependence, Loss
+from nnopt.least_squares.loss.terms import CONVEX, LINEAR, ROBUST, Dependence, Loss
 from nnopt.least_squares.triangle import Triangle
 
 
@@ -71,7 +71,7 @@ class Fit:
         tally.residuals = counted + int(with_origin_points(nonzero, measured_points, curves))
 
     def _note_form(self, loss: Tensor, dependence: Dependence) -> None:
-        if not self.tally.origins.isdisjoint({ROBUST, CONVEX}):
+        if not self.tally.origins.isdisjoint({ROBUST, CONVEX, LINEAR}):
             self.has_kink |= has_kink(loss, dependence)
             self.is_at_zero_of_abs |= not all(each.all() for each in absolute_values(loss, dependence))
         if self._is_absolute:

@@ -72,11 +72,15 @@ class LeastSquaresMethod(ClosureMethod):
             path.first_loss = objective.closure_loss(point)
             is_same = point.finite and progress.has_loss_of(point)
             if is_same and ending.conditions == conditions_of(self._options, point, status):
+                self.stats.update(ending.stats, solve_size=0)
                 return status
         ending.reset()
         status = super()._descend(objective, evaluator, path)
         if status not in (Status.RUNNING, Status.NON_FINITE):
             ending.status, ending.conditions = status.value, conditions_of(self._options, path.last, status)
+            ending.stats = {
+                name: self.stats[name] for name in ("residuals", "fast_path") if name in self.stats
+            }
         return status
 
     def _objective_class(self) -> type[ResidualObjective]:

@@ -36,6 +36,7 @@ from nnopt.least_squares.solvers.qr import QRAssembler
 from nnopt.least_squares.solvers.residual import ResidualAssembler
 from nnopt.least_squares.solvers.sketch import SketchAssembler
 from nnopt.least_squares.solvers.sketch_size import Sketching
+from nnopt.least_squares.step.averaging import Averaging
 from nnopt.least_squares.step.damped import DampedStrategy, is_new_problem
 from nnopt.least_squares.step.interface import StepStrategy
 from nnopt.least_squares.step.line_search import LineSearchStrategy
@@ -132,7 +133,7 @@ class Chooser:
         return ways[self._policy.next(ways)].offer
 
     def _situation(self) -> Situation:
-        """Sketches and L-BFGS steps suit a network. In a curve fit every parameter matters, and few steps are needed."""
+        """Sketches and L-BFGS steps suit a network. In a curve fit every parameter matters."""
         is_network = self._has_trust_region and not self._records[Scaling].is_surely_no_network
         is_fit = self._is_small_fit or not is_network or self._options.get("scaling") == "jacobian"
         return Situation(
@@ -216,6 +217,7 @@ class Chooser:
         """A step has removed the fraction ``progress`` of the loss."""
         solution, self._accepted = self._accepted or Solution(Tensor()), None
         solution.note_progress(progress)
+        self._records[Averaging].note_iteration(progress)
         rivals = {
             name: work_of(name, way) for name, way in self._ways.items() if name not in (self._way, CHECK)
         }

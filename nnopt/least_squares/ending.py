@@ -1,6 +1,6 @@
 """Remember how a run has ended, since libraries go on stepping whatever the status is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from nnopt.core.method import Group
 from nnopt.core.point import Point
@@ -16,6 +16,8 @@ class Ending(Record):
     """That of the last step, if it was not ``running``."""
     conditions: str = ""
     """All that could change that status, beside the loss."""
+    stats: dict[str, float] = field(default_factory=dict)
+    """Those of the last model, which later steps go on reporting."""
 
 
 def conditions_of(options: Group, point: Point, status: Status) -> str:

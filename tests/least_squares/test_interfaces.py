@@ -113,9 +113,9 @@ def test_a_structure_brings_its_own_solver(size, monkeypatch):
         1 + torch.rand(size, dtype=torch.float64),
     )
     optimizer = nnopt.LevenbergMarquardt([x])
-    for _ in range(15):
-        optimizer.step(lambda: x.exp() - y)
-        assert optimizer.stats["solve_size"] == 1
+    orders = set()
+    nnopt.minimize(optimizer, lambda: x.exp() - y, 15, lambda _: orders.add(optimizer.stats["solve_size"]))
+    assert orders == {1}
     same(x.detach(), y.log())
 
 

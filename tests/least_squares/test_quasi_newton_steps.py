@@ -10,7 +10,7 @@ from torch import nn
 import nnopt
 from nnopt.core.flat import FlatView
 from nnopt.least_squares.jacobian.blocks import Block, Part
-from nnopt.least_squares.model.hybrid import Hybrid, Prices
+from nnopt.least_squares.model.policy import DAMPED, QUASI_NEWTON, Outcome, Policy
 from nnopt.least_squares.solvers.preconditioner import PreconditionerSolver
 from tests.least_squares.programs import KINDS, constant, program
 from tests.methods import flat, same
@@ -35,7 +35,7 @@ def test_the_preconditioner_inverts_the_rows_gram_matrix_plus_a_kronecker_produc
     delta, inputs, gradient = constant(1, 9, 4), constant(9, 3), constant(12)
     rows = Block([Part(0, delta, inputs)], delta.new_zeros(1, 9), 12, [])
     solver = PreconditionerSolver(
-        rows, FlatView([constant(4, 3).requires_grad_()]), gradient, None, torch.Generator()
+        rows, FlatView([constant(4, 3).requires_grad_()]), gradient, None, torch.Generator(), whitens=True
     )
 
     def root_of_factor(own, other):
@@ -141,16 +141,16 @@ def test_rounds_get_shorter_on_minibatches_that_they_overfit():
 
 
 def test_the_kind_of_step_that_gains_more_for_its_cost_goes_on():
-    prices, hybrid = Prices(backward=1e8, jacobian=4e9, solve=1e9, preconditioner=1e9), Hybrid()
-    for _ in range(10):
-        hybrid.note_round(3.0, 30, prices)
-    assert hybrid.is_cheap
-    while hybrid.is_cheap:
-        hybrid.note_round(0.2, 30, prices)
-    for _ in range(10):
-        hybrid.note_own(2.0, prices)
-    assert not hybrid.is_cheap
-    for _ in range(10):
-        if not hybrid.is_cheap:
-            hybrid.note_own(0.01, prices)
-    assert hybrid.is_cheap
+    policy, work = Policy(), {QUASI_NEWTON: 63.0, DAMPED: 58.0}
+
+    def fraction_of_inner_steps(gains):
+        ways = []
+        for _ in range(40):
+            ways.append(way := policy.next(work))
+            rivals = {other: passes for other, passes in work.items() if other != way}
+            policy.record(Outcome(way, gains[way], work[way], rivals))
+        return ways.count(QUASI_NEWTON) / len(ways)
+
+    assert fraction_of_inner_steps({QUASI_NEWTON: 3.0, DAMPED: 2.0}) == 1
+    assert fraction_of_inner_steps({QUASI_NEWTON: 0.2, DAMPED: 2.0}) < 0.2
+    assert fraction_of_inner_steps({QUASI_NEWTON: 0.2, DAMPED: 0.01}) > 0.7

@@ -155,7 +155,7 @@ def _with_shared_state(state: dict[str, Any]) -> dict[str, Any]:
 def with_verdicts_and_balance(saved: dict[str, Any]) -> dict[str, Any]:
     """Version 4 to 5: a closure method remembers its test of a minimum, and Levenberg-Marquardt can balance its terms.
 
-    An older run has yet to take that test, and goes on without balancing. Its ways to find a step start to compete anew.
+    An older run has yet to take that test, and goes on without balancing. Its ways to a step compete anew.
     """
 
     def migrated(state: dict[str, Any]) -> dict[str, Any]:

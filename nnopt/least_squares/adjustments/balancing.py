@@ -23,21 +23,27 @@ from nnopt.core.method import Group
 from nnopt.core.records import Record, Records
 from nnopt.least_squares.adjustments.interface import Adjustment
 from nnopt.least_squares.jacobian.interface import Jacobian
-from nnopt.least_squares.loss.chunk import Chunk, Weights
+from nnopt.least_squares.loss.chunk import Chunk, Weights, form_of
 from nnopt.least_squares.loss.objective import ResidualObjective
 from nnopt.least_squares.loss.terms import CROSS_ENTROPY, ROBUST, SQUARES
 from nnopt.least_squares.model.model import ModelPoint
 from nnopt.least_squares.step.damping import Damping
 
+_IMBALANCE = (
+    30  # "auto" waits until a term needs this weight, since a smaller change costs more than it gains
+)
 _MOST_ROWS = 64  # a trace is estimated from as many rows as cost one backward pass, up to this many
 _STEP = 0.3  # the logarithms of the weights go this fraction of the way in an iteration, which smooths the estimates
 _NEAR = 0.3  # a term counts as near to zero below this fraction of the farthest's distance
 _LEAST_NEARNESS = 1e-4  # a term that has vanished keeps this fraction of its weight
 
-# The terms have levelled off if the loss keeps over this fraction through so many iterations, at a small damping,
-_SLOW, _ITERATIONS, _SMALL_DAMPING = 0.8, 5, 1e-3
-# or over this fraction through so many, at any damping.
-_STILL, _MANY_ITERATIONS = 0.9, 20
+# The terms have levelled off if the loss keeps over this fraction through the last iterations, at a small damping,
+_SLOW, _SMALL_DAMPING = 0.8, 1e-3
+_STILL = 0.9  # or over this fraction through the longest window, at any damping.
+_LEAST_WINDOW, _LONGEST_WINDOW = 5, 20
+_RUN_PER_WINDOW = (
+    5  # the window is this part of the run, since a long one has slow stretches on its way to zero
+)
 _DISPROOF = 0.25  # if the balanced loss later falls to this fraction, they had only been on a plateau
 
 ByTerm = dict[str, float]
@@ -61,7 +67,6 @@ class Balance(Record):
     is_handed_back: bool = False
     terms_compete: bool = False
     iterations: int = 0
-    """It seeds the samples of rows."""
 
     def balanced_loss(self, values: ByTerm) -> float:
         return sum(self.weights.get(name, 1.0) * value for name, value in values.items())
@@ -73,7 +78,8 @@ class Balance(Record):
             earlier, latest = self.values[-1 - iterations], self.values[-1]
             return self.balanced_loss(latest) > fraction * self.balanced_loss(earlier)
 
-        return (damping < _SMALL_DAMPING and keeps(_SLOW, _ITERATIONS)) or keeps(_STILL, _MANY_ITERATIONS)
+        window = min(max(self.iterations // _RUN_PER_WINDOW, _LEAST_WINDOW), _LONGEST_WINDOW)
+        return (damping < _SMALL_DAMPING and keeps(_SLOW, window)) or keeps(_STILL, _LONGEST_WINDOW)
 
 
 def balanced_weights(weights: ByTerm, values: ByTerm, traces: ByTerm, eps: float) -> ByTerm:
@@ -94,7 +100,7 @@ def balanced_weights(weights: ByTerm, values: ByTerm, traces: ByTerm, eps: float
 
 
 class Balancing(Adjustment):
-    """``"auto"`` balances a network whose terms are all squares. ``True`` leaves out only terms without a value."""
+    """``"auto"`` balances a network whose terms are all squares, and of several forms. Penalties do not count."""
 
     @classmethod
     def applies(cls, objective: ResidualObjective, groups: Sequence[Group]) -> bool:
@@ -132,7 +138,9 @@ class Balancing(Adjustment):
 
     def observe(self, chunk: Chunk, jacobians: Sequence[Jacobian]) -> None:
         terms = [
-            each for each in zip(chunk.identities, chunk.written_terms, jacobians) if each[2].graph.has_rows
+            (name, term, jacobian)
+            for name, term, jacobian in zip(chunk.identities, chunk.written_terms, jacobians)
+            if jacobian.graph.parameters and chunk.dependence.index(term.edge[0]) is None
         ]
         self._origins_seen |= {name: term.origin for name, term, _ in terms}
         if not (self._record.terms_compete or self._compete(self._origins_seen)):
@@ -144,8 +152,10 @@ class Balancing(Adjustment):
                     self._traces += [(name, later(part)) for part in self._parts_of_trace(jacobian)]
 
     def _compete(self, origins: dict[str, str]) -> bool:
-        count = sum(origin in self._origins for origin in origins.values())
-        return count > 1 and (self._is_forced or count == len(origins))
+        names = [name for name, origin in origins.items() if origin in self._origins]
+        if self._is_forced:
+            return len(names) > 1
+        return len(names) == len(origins) and len({*map(form_of, names)}) > 1
 
     def _parts_of_trace(self, jacobian: Jacobian) -> list[Tensor]:
         if not jacobian.structure().rows:
@@ -167,10 +177,12 @@ class Balancing(Adjustment):
             if record.balanced_loss(values) < _DISPROOF * min(map(record.balanced_loss, record.values)):
                 record.is_handed_back, record.values = False, []
         elif values:
-            record.values = [*record.values[-_MANY_ITERATIONS:], values]
+            record.values = [*record.values[-_LONGEST_WINDOW:], values]
             if not record.has_levelled_off(self._records[Damping].last or math.inf):
                 traces = {name: trace / self._in_use.get(name, 1.0) for name, trace in traces.items()}
-                record.weights = balanced_weights(record.weights, values, traces, self._objective.eps)
+                weights = balanced_weights(record.weights, values, traces, self._objective.eps)
+                if record.weights or self._is_forced or max(weights.values(), default=1) > _IMBALANCE:
+                    record.weights = weights
             else:
                 record.is_handed_back = True
         record.is_handed_back &= bool(record.values)

@@ -21,6 +21,11 @@ Weights = Mapping[int, float | Tensor]
 """The factors on some terms, by their places in a chunk. A tensor has one for each residual."""
 
 
+def form_of(identity: str) -> str:
+    """Terms that are computed in the same way, as from two sets of data, have the same form."""
+    return identity.partition("-")[0]
+
+
 def _weighted(term: Term, weight: float | Tensor) -> Term:
     root = weight**0.5
     return term._replace(
@@ -61,9 +66,9 @@ class Chunk:
         seen, names = Counter[int](), []
         for term in self.written_terms:
             last_nodes = islice(traverse([term.edge[0]], children), _TELLING_OPERATIONS)
-            shape = crc32(" ".join(map(kind, last_nodes)).encode())
-            names.append(f"{shape:x}-{seen[shape]}")
-            seen[shape] += 1
+            form = crc32(" ".join(map(kind, last_nodes)).encode())
+            names.append(f"{form:x}-{seen[form]}")
+            seen[form] += 1
         return names
 
     def reweight(self, all_weights: Iterable[Weights]) -> SupportsFloat:

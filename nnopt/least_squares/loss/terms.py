@@ -28,6 +28,7 @@ _LEAST_SHARING = 3  # apart, the states would go through their graph at least th
 
 SQUARES, CROSS_ENTROPY, ROBUST = "squares", "cross-entropy", "robust"
 CONVEX = "a function of the outputs that is neither a square nor a cross-entropy"
+LINEAR = "a part that is linear in the outputs"
 CONCAVE = "a concave term"
 RESCALED = "a function of a whole loss"
 

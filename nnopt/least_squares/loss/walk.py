@@ -35,6 +35,7 @@ from nnopt.least_squares.loss.reader import LinearLoss, Reader, has_negative, re
 from nnopt.least_squares.loss.terms import (
     CONCAVE,
     CONVEX,
+    LINEAR,
     NORMS,
     RESCALED,
     RESHAPES,
@@ -196,7 +197,7 @@ class Walk:
             curved = [
                 term if term.origin == ROBUST else term._replace(origin=self._reweighting) for term in curved
             ]
-        return curved + self._linear_terms
+        return curved + [term._replace(origin=LINEAR) for term in self._linear_terms]
 
     def _is_penalty(self, term: Term) -> bool:
         return all(

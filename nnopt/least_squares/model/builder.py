@@ -16,7 +16,7 @@ from nnopt.least_squares.jacobian.interface import Jacobian, TermGraph
 from nnopt.least_squares.loss.chunk import Chunk
 from nnopt.least_squares.loss.objective import ResidualObjective
 from nnopt.least_squares.loss.reading import reading_mode
-from nnopt.least_squares.loss.terms import RESCALED, Term
+from nnopt.least_squares.loss.terms import LINEAR, RESCALED, Term
 from nnopt.least_squares.model.model import GaussNewtonModel, Linearization
 from nnopt.least_squares.model.paths import GENERAL, Paths
 from nnopt.least_squares.solvers.interface import Completion, Offer, Penalty, Setting
@@ -63,7 +63,7 @@ class ModelBuilder:
         kind, self._plan = choices.solver_for(self._request, Size())
         self._assembler = kind(self._setting, self._plan)
         self._size, self._chunks = Size(), 0
-        self._is_empty = True
+        self._is_empty, self._is_energy = True, False
         self._paths = Counter[str]()
         self._widths: dict[int, int] = {}
         self._used: set[int] = set()
@@ -94,6 +94,10 @@ class ModelBuilder:
     def _note_term(self, graph: TermGraph) -> None:
         term, record = graph.term, self._choices.linearization
         self._used.update(graph.parameters)
+        if term.origin == LINEAR and graph.has_rows:  # that of a few scalars, such as log σ, does not count
+            self._is_energy |= (
+                2 * sum(self._flat.sizes[index] for index in graph.parameters) > self._flat.size
+            )
         if term.origin == RESCALED and term.label_weights is None:
             self._outer_scales[len(self._term_shapes)] = term.scale
         self._term_shapes.append(term.scale.shape)
@@ -165,9 +169,15 @@ class ModelBuilder:
             self._follow(self._choices.solver_without_rows(self._request))
         in_use = [index in self._used for index in range(len(flat.sizes))]
         own = [self._size.rows, self._penalty is not None, not self._plan.keeps_rows, self._size.width]
-        residuals, ranks_with_penalty, ranks_without_rows, widths, ranks_with_chunks, *users = ranks.totals(
-            [*own, self._chunks != 1, *in_use]
-        )
+        (
+            residuals,
+            ranks_with_penalty,
+            ranks_without_rows,
+            widths,
+            ranks_with_chunks,
+            ranks_with_energy,
+            *users,
+        ) = ranks.totals([*own, self._chunks != 1, self._is_energy, *in_use])
         heights, costs = self._heights, self._size.costs
         height: SupportsFloat = Lazy(lambda: sum(map(float, heights)))
         if ranks.count > 1:
@@ -200,6 +210,7 @@ class ModelBuilder:
             fast_share=1 - slow_weights / (weights or 1),
             size=self._size._replace(rows=int(residuals), width=math.ceil(widths / ranks.count), costs=costs),
             written_height=height,
+            is_energy=bool(ranks_with_energy),
             paths=Paths(self._paths, self._obstacles, flat.sizes),
             term_shapes=self._term_shapes,
             outer_scales=self._outer_scales,

@@ -34,6 +34,8 @@ class GaussNewtonModel:
     """The share of the weights whose columns of J did not take the general path."""
     written_height: SupportsFloat
     """The closure's loss above its natural zero. No constant in the loss changes it."""
+    is_energy: bool
+    """Whether a part of the loss is linear or concave in the network's outputs."""
     paths: Paths
     size: Size
     term_shapes: Sequence[torch.Size]

@@ -22,9 +22,9 @@ CHECK = "check"
 """A sketch has found no step, and J itself must confirm that before a run may end. This way does not compete."""
 
 FEW_CG_ITERATIONS = 5  # they show whether there is a step, and whether it comes cheaply
-_LEAST_TURN = {DAMPED: 3, QUASI_NEWTON: 1, MATRIX_FREE: 1}  # the damping takes three iterations to settle
+_SETTLING = 3  # L-BFGS steps have no damping to hand over, and it takes this many iterations to settle
 _USUAL_GAIN = 0.6  # the fall of log(loss) that is expected of an iteration of a way that has not been tried
-_WORK_PER_TRIAL = 3  # another way's trial waits until this turn has cost so many times as much
+_WORK_PER_TRIAL = 3  # a way's trial waits until the others have cost so many times as much
 _MEMORY = 0.7  # the weight of a turn's earlier iterations in its rate
 
 
@@ -41,6 +41,10 @@ class Outcome(NamedTuple):
     """If it has found no step, the way by which it is taken again."""
 
 
+def _length_of_trial(way: str, rival: str) -> int:
+    return _SETTLING if rival == QUASI_NEWTON else 1
+
+
 @dataclass
 class Policy(Record):
     key = "policy"
@@ -48,8 +52,10 @@ class Policy(Record):
     way: str | None = None
     """Whose turn it is."""
     iterations: int = 0
+    """Those of this turn."""
     work: float = 0.0
-    """The iterations and the work of this turn."""
+    last_worked: dict[str, float] = field(default_factory=dict)
+    """The work so far, and what it was when each way last had its turn."""
     rates: dict[str, float] = field(default_factory=dict)
     """The gain for one backward pass, in each way's last turn."""
     lacks_products: bool = False
@@ -70,30 +76,32 @@ class Policy(Record):
         rate = outcome.gain / outcome.work
         self.rates[way] = _MEMORY * self.rates[way] + (1 - _MEMORY) * rate if self.iterations else rate
         self.iterations += 1
-        self.work += outcome.work
+        self.work = self.last_worked[way] = self.work + outcome.work
         if (successor := outcome.fallback or self._best_of(way, outcome.rivals)) != way:
             self._begin_turn(successor)
 
     def _best_of(self, way: str, rivals: Mapping[str, float]) -> str:
         """A way that has lost its trial hands back at once. Any other change waits until a trial is affordable."""
-        if self.iterations < _LEAST_TURN[way]:
-            return way
         promises = {way: self.rates[way]}
         for rival, work in rivals.items():
-            ends_trial = self.iterations == _LEAST_TURN[way] and rival in self.rates
-            if ends_trial or self.work >= _WORK_PER_TRIAL * _LEAST_TURN[rival] * work:
+            beyond_trial = self.iterations - _length_of_trial(way, rival)
+            is_affordable = (
+                self.work - self.last_worked.get(rival, 0.0)
+                >= _WORK_PER_TRIAL * _length_of_trial(rival, way) * work
+            )
+            if (beyond_trial == 0 and rival in self.rates) or (beyond_trial >= 0 and is_affordable):
                 promises[rival] = self.rates.get(rival, _USUAL_GAIN / work)
         return max(promises, key=promises.__getitem__)
 
     def _begin_turn(self, way: str) -> None:
-        self.way, self.iterations, self.work = way, 0, 0.0
+        self.way, self.iterations = way, 0
 
     def give_up_on_cg(self) -> None:
         self.lacks_products, self.can_check = True, self.way != CHECK
         self._begin_turn(DAMPED)
 
     def cg_iterations(self, most: int) -> int:
-        """Beside a sketch, conjugate gradients get few iterations at first, and twice as many each time that they win."""
+        """Beside a sketch, conjugate gradients get few iterations at first, and twice as many with each win."""
         if self.way not in (MATRIX_FREE, CHECK):
             return most
         return min(FEW_CG_ITERATIONS * 2 ** min(self.iterations, most.bit_length()), most)

@@ -17,6 +17,7 @@ from nnopt.core.status import Status
 from nnopt.core.stopping import Progress, Rejection, why_no_step
 from nnopt.least_squares.model.model import Linearization
 from nnopt.least_squares.solvers.interface import Shift
+from nnopt.least_squares.step.averaging import Averaging
 from nnopt.least_squares.step.bounded import step_in_box
 from nnopt.least_squares.step.damping import Damping, DampingSearch, is_lost_in_rounding
 from nnopt.least_squares.step.geodesic import geodesic_acceleration
@@ -51,6 +52,10 @@ class DampedStrategy(StepStrategy):
             records[Damping].forget()
             records[Scaling].reset()
             records[Linearization].needs_precision = False
+        if is_new_problem(records) or not point.curvature.is_energy:
+            records[Averaging].reset()
+        else:
+            records[Averaging].note_batch(point)
 
     def proposals(self) -> Iterator[Proposal]:
         """If ``scaling="auto"`` finds no step with one D, it tries the other. The status is that of the first."""
@@ -62,6 +67,7 @@ class DampedStrategy(StepStrategy):
         first_damping = float(self._options["damping"])
         by_columns = scaling.is_by_columns(self._options["scaling"], point, self._objective.flat)
         start = damping.start_of_search(first_damping, is_new_batch=not self._records[Progress].has_iterated)
+        start = max(start, self._records[Averaging].floor)
         self.status = yield from self._rising_damping(scaling.matrix(point, self._height, by_columns), start)
 
         if self._options["scaling"] == "auto" and self._solver.cheap_diagonal is not None:

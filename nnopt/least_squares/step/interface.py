@@ -20,6 +20,7 @@ from nnopt.core.status import Status
 from nnopt.least_squares.loss.objective import ResidualObjective
 from nnopt.least_squares.model.model import GaussNewtonModel, Linearization, ModelPoint
 from nnopt.least_squares.solvers.interface import Solution
+from nnopt.least_squares.step.averaging import Averaging
 
 
 class Proposal(NamedTuple):
@@ -60,7 +61,8 @@ class StepStrategy(ABC):
     ) -> None:
         self._objective, self._point, self._options, self._records = objective, point, options, records
         self._solver = point.curvature.solver
-        self._lr, self._height = float(options["lr"]), records[Linearization].height
+        self._height = records[Linearization].height
+        self._lr = float(options["lr"]) * records[Averaging].step_factor
         self.status = Status.SEARCH_FAILED
         self.stats: dict[str, float] = {}
 
