@@ -25,6 +25,7 @@ FEW_CG_ITERATIONS = 5  # they show whether there is a step, and whether it comes
 _SETTLING = 3  # L-BFGS steps have no damping to hand over, and it takes this many iterations to settle
 _USUAL_GAIN = 0.6  # the fall of log(loss) that is expected of an iteration of a way that has not been tried
 _WORK_PER_TRIAL = 3  # a way's trial waits until the others have cost so many times as much
+_OUTDATING_GAIN = 1.0  # damped steps are slow on a plateau, so their rate is forgotten once the loss has left it
 _MEMORY = 0.7  # the weight of a turn's earlier iterations in its rate
 
 
@@ -58,6 +59,7 @@ class Policy(Record):
     """The work so far, and what it was when each way last had its turn."""
     rates: dict[str, float] = field(default_factory=dict)
     """The gain for one backward pass, in each way's last turn."""
+    gain_since_damped: float = 0.0
     lacks_products: bool = False
     """Whether the model lacks the second derivatives that conjugate gradients need."""
     can_check: bool = True
@@ -75,6 +77,9 @@ class Policy(Record):
             self._begin_turn(way)
         rate = outcome.gain / outcome.work
         self.rates[way] = _MEMORY * self.rates[way] + (1 - _MEMORY) * rate if self.iterations else rate
+        self.gain_since_damped = 0.0 if way == DAMPED else self.gain_since_damped + outcome.gain
+        if way == QUASI_NEWTON and self.gain_since_damped > _OUTDATING_GAIN:
+            self.rates.pop(DAMPED, None)
         self.iterations += 1
         self.work = self.last_worked[way] = self.work + outcome.work
         if (successor := outcome.fallback or self._best_of(way, outcome.rivals)) != way:
