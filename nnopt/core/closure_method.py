@@ -147,7 +147,7 @@ class ClosureMethod(JointMethod, SeesGradScaler):
         iterations = self._options.get("max_iter", 1) if self._options["lr"] else 0
         while True:
             status = self._iterate_to_rest(evaluator, stopping, path, status, iterations)
-            if status is not Status.RUNNING and evaluator.puts_off_end():
+            if status not in (Status.RUNNING, Status.NON_FINITE) and evaluator.puts_off_end():
                 stopping.progress.idle = stopping.progress.slight = 0
                 path.visit(path.last.without_curvature())
                 status = Status.RUNNING

@@ -19,7 +19,7 @@ from nnopt.core.stopping import Progress, StoppingRule
 from nnopt.least_squares.adjustments.detached import DetachedWeights
 from nnopt.least_squares.adjustments.interface import Adjustment
 from nnopt.least_squares.chooser import Chooser, solver_option
-from nnopt.least_squares.ending import Ending, conditions_of
+from nnopt.least_squares.ending import Ending
 from nnopt.least_squares.linearizer import Linearizer
 from nnopt.least_squares.loss.objective import ResidualCaller, ResidualObjective
 from nnopt.least_squares.model.model import ModelPoint
@@ -66,21 +66,17 @@ class LeastSquaresMethod(ClosureMethod):
 
     def _descend(self, objective: Objective, evaluator: Evaluator, path: Path) -> Status:
         """After the end, a step only looks whether the loss is still the same. That needs no Jacobian."""
-        ending, progress = self._records[Ending], self._records[Progress]
+        ending = self._records[Ending]
         if ending.status is not None and objective.remaining > _CALLS_OF_ITERATION:
-            point, status = path.visit(evaluator.with_gradient(objective.start)), Status(ending.status)
+            point = path.visit(evaluator.with_gradient(objective.start))
             path.first_loss = objective.closure_loss(point)
-            is_same = point.finite and progress.has_loss_of(point)
-            if is_same and ending.conditions == conditions_of(self._options, point, status):
+            if ending.holds_at(point, self._options, self._records[Progress]):
                 self.stats.update(ending.stats, solve_size=0)
-                return status
+                return Status(ending.status)
         ending.reset()
         status = super()._descend(objective, evaluator, path)
-        if status not in (Status.RUNNING, Status.NON_FINITE):
-            ending.status, ending.conditions = status.value, conditions_of(self._options, path.last, status)
-            ending.stats = {
-                name: self.stats[name] for name in ("residuals", "fast_path") if name in self.stats
-            }
+        if status not in (Status.RUNNING, Status.NON_FINITE) and objective.remaining > 0:
+            ending.note(status, evaluator.with_gradient(path.last.x), self._options, self.stats)
         return status
 
     def _objective_class(self) -> type[ResidualObjective]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import SupportsFloat
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ from nnopt.core.warning import warn_user
 from nnopt.least_squares.adjustments.interface import Adjustment
 from nnopt.least_squares.chooser import Chooser
 from nnopt.least_squares.jacobian.interface import Jacobian
-from nnopt.least_squares.loss.chunk import Chunk
+from nnopt.least_squares.loss.chunk import Chunk, heights_of
 from nnopt.least_squares.loss.objective import ResidualObjective
 from nnopt.least_squares.loss.reader import LinearLoss
 from nnopt.least_squares.loss.reading import reading_mode
@@ -46,7 +47,7 @@ class Linearizer(CurvatureEvaluator):
         super().__init__(objective)
         self._adjustments = adjustments
         self._chooser, self._stats, self._record = chooser, stats, chooser.linearization
-        self._is_audited = self._is_provisional = False
+        self._is_audited = self._is_provisional = self._is_changing_energy = False
         self._zero = 0.0
         """The natural zero of the loss, in this iteration."""
 
@@ -125,6 +126,7 @@ class Linearizer(CurvatureEvaluator):
         for adjustment in self._adjustments:
             point = adjustment.revise(point)
         self._record.fitted_height = height = float(point.curvature.written_height)
+        self._is_changing_energy = point.curvature.is_energy and self._record.is_on_minibatches
         self._zero = self._own_loss(point) - height
         self._record.height = height + (point.loss - self._own_loss(point))
         return point
@@ -133,7 +135,8 @@ class Linearizer(CurvatureEvaluator):
         return self.objective.sign * self.objective.closure_loss(point)
 
     def puts_off_end(self) -> bool:
-        return any(adjustment.puts_off_end() for adjustment in self._adjustments)
+        answers = [adjustment.puts_off_end() for adjustment in self._adjustments]
+        return any(answers)
 
     def asks_to_repeat(self, start: Point, outcome: Point | Status, stopping: StoppingRule) -> bool:
         """Only J itself may end a run. Where a provisional model's step would, it is taken again with another."""
@@ -150,7 +153,19 @@ class Linearizer(CurvatureEvaluator):
         chooser.step_ended(decrease / height if height > 0 else 0.0)
         if isinstance(outcome, Point):
             self._record.fitted_height = max(self._own_loss(outcome) - self._zero, 0.0)
+            self._record.fitted_squares = self._squares_at(outcome) if self._is_changing_energy else None
         return False
+
+    def _squares_at(self, point: Point) -> float | None:
+        """The height of an energy's squares, which tells new points from a new load on the same."""
+        objective, heights = self.objective, list[SupportsFloat]()
+        kept = objective.kept_at(point.x)
+        if kept is not None and objective.ranks.count == 1:
+            return sum(map(float, heights_of(kept.chunk).squares))
+        if objective.remaining < 1:
+            return None
+        objective.read(point.x, lambda chunk: heights.extend(heights_of(chunk).squares))
+        return objective.ranks.totals([sum(map(float, heights))])[0] / objective.ranks.count
 
     def _from_accepted_trial(self, x: Tensor) -> tuple[ModelBuilder, float] | None:
         """If the closure's last call was at x, build from its graph, which saves another call."""

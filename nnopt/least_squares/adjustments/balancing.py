@@ -9,7 +9,7 @@ from then on the user's weights are used. A plateau looks much the same, but the
 """
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, SupportsFloat
@@ -25,7 +25,7 @@ from nnopt.least_squares.adjustments.interface import Adjustment
 from nnopt.least_squares.jacobian.interface import Jacobian
 from nnopt.least_squares.loss.chunk import Chunk, Weights, form_of
 from nnopt.least_squares.loss.objective import ResidualObjective
-from nnopt.least_squares.loss.terms import CROSS_ENTROPY, ROBUST, SQUARES
+from nnopt.least_squares.loss.terms import CROSS_ENTROPY, ROBUST, SQUARES, total
 from nnopt.least_squares.model.model import ModelPoint
 from nnopt.least_squares.step.damping import Damping
 
@@ -62,24 +62,34 @@ class Balance(Record):
 
     weights: ByTerm = field(default_factory=dict)
     """The factors on the user's weights. The least is 1."""
-    values: list[ByTerm] = field(default_factory=list)
-    """The terms' values, with the user's weights, in the last iterations that were balanced."""
+    levels: list[ByTerm] = field(default_factory=list)
+    """The terms' values in the last iterations before any handing back, without the user's weights.
+
+    Those may follow a schedule, which is no progress.
+    """
+    users_weights: ByTerm = field(default_factory=dict)
+    """The user's weights in the last of these iterations."""
     is_handed_back: bool = False
     terms_compete: bool = False
     iterations: int = 0
 
-    def balanced_loss(self, values: ByTerm) -> float:
-        return sum(self.weights.get(name, 1.0) * value for name, value in values.items())
+    def balanced_loss(self, levels: ByTerm) -> float:
+        return sum(
+            self.weights.get(name, 1.0) * self.users_weights.get(name, 0.0) * level
+            for name, level in levels.items()
+        )
+
+    def keeps(self, fraction: float, iterations: int) -> bool:
+        """Whether the balanced loss has kept over this fraction through the last so many iterations."""
+        if len(self.levels) <= iterations:
+            return False
+        return self.balanced_loss(self.levels[-1]) > fraction * self.balanced_loss(
+            self.levels[-1 - iterations]
+        )
 
     def has_levelled_off(self, damping: float) -> bool:
-        def keeps(fraction: float, iterations: int) -> bool:
-            if len(self.values) <= iterations:
-                return False
-            earlier, latest = self.values[-1 - iterations], self.values[-1]
-            return self.balanced_loss(latest) > fraction * self.balanced_loss(earlier)
-
         window = min(max(self.iterations // _RUN_PER_WINDOW, _LEAST_WINDOW), _LONGEST_WINDOW)
-        return (damping < _SMALL_DAMPING and keeps(_SLOW, window)) or keeps(_STILL, _LONGEST_WINDOW)
+        return (damping < _SMALL_DAMPING and self.keeps(_SLOW, window)) or self.keeps(_STILL, _LONGEST_WINDOW)
 
 
 def balanced_weights(weights: ByTerm, values: ByTerm, traces: ByTerm, eps: float) -> ByTerm:
@@ -100,7 +110,7 @@ def balanced_weights(weights: ByTerm, values: ByTerm, traces: ByTerm, eps: float
 
 
 class Balancing(Adjustment):
-    """``"auto"`` balances a network whose terms are all squares, and of several forms. Penalties do not count."""
+    """``"auto"`` balances a network whose terms are all squares, and of several forms. Weight decay is no term."""
 
     @classmethod
     def applies(cls, objective: ResidualObjective, groups: Sequence[Group]) -> bool:
@@ -132,8 +142,8 @@ class Balancing(Adjustment):
     def begin_model(self) -> None:
         self._in_use = {} if self._record.is_handed_back else self._record.weights
         self._origins_seen: dict[str, str] = {}
-        self._values: list[tuple[str, SupportsFloat]] = []
-        self._traces: list[tuple[str, SupportsFloat]] = []
+        self._parts: list[tuple[str, str, SupportsFloat]] = []
+        """What each chunk adds to a term's value, to the user's weight on it, and to its trace."""
         self._generator: torch.Generator | None = None
 
     def observe(self, chunk: Chunk, jacobians: Sequence[Jacobian]) -> None:
@@ -146,10 +156,12 @@ class Balancing(Adjustment):
         if not (self._record.terms_compete or self._compete(self._origins_seen)):
             return
         for name, term, jacobian in terms:
-            if term.origin in self._origins:
-                self._values.append((name, later(term.height())))
-                if not self._record.is_handed_back:
-                    self._traces += [(name, later(part)) for part in self._parts_of_trace(jacobian)]
+            if term.origin not in self._origins:
+                continue
+            weight = later(total(term.scale.square())) if term.origin == SQUARES else 1.0
+            self._parts += [("value", name, later(term.height())), ("weight", name, weight)]
+            if not self._record.is_handed_back:
+                self._parts += [("trace", name, later(part)) for part in self._parts_of_trace(jacobian)]
 
     def _compete(self, origins: dict[str, str]) -> bool:
         names = [name for name, origin in origins.items() if origin in self._origins]
@@ -168,40 +180,61 @@ class Balancing(Adjustment):
         return [block.column_squares().sum() for block in blocks]
 
     def revise(self, point: ModelPoint) -> ModelPoint:
-        record, (origins, values, traces) = self._record, self._observed_by_all_ranks()
+        record, (origins, sums) = self._record, self._observed_by_all_ranks()
+        values, users_weights = sums["value"], sums["weight"]
+        levels = {name: value / (users_weights[name] or 1) for name, value in values.items()}
         record.iterations += 1
         record.terms_compete = self._compete(origins)
         if not record.terms_compete:
-            record.weights, record.values = {}, []
+            record.weights, record.levels, record.is_handed_back = {}, [], False
         elif record.is_handed_back:
-            if record.balanced_loss(values) < _DISPROOF * min(map(record.balanced_loss, record.values)):
-                record.is_handed_back, record.values = False, []
-        elif values:
-            record.values = [*record.values[-_LONGEST_WINDOW:], values]
-            if not record.has_levelled_off(self._records[Damping].last or math.inf):
-                traces = {name: trace / self._in_use.get(name, 1.0) for name, trace in traces.items()}
-                weights = balanced_weights(record.weights, values, traces, self._objective.eps)
-                if record.weights or self._is_forced or max(weights.values(), default=1) > _IMBALANCE:
-                    record.weights = weights
-            else:
-                record.is_handed_back = True
-        record.is_handed_back &= bool(record.values)
+            if record.balanced_loss(levels) < _DISPROOF * min(map(record.balanced_loss, record.levels)):
+                record.is_handed_back, record.levels = False, []
+        elif levels:
+            record.levels, record.users_weights = (
+                [*record.levels[-_LONGEST_WINDOW:], levels],
+                dict(users_weights),
+            )
+            record.is_handed_back = record.has_levelled_off(self._records[Damping].last or math.inf)
+            if not record.is_handed_back:
+                self._rebalance(values, sums["trace"])
         return point
 
-    def _observed_by_all_ranks(self) -> tuple[dict[str, str], ByTerm, ByTerm]:
-        own = [[(name, float(number)) for name, number in each] for each in (self._values, self._traces)]
+    def _rebalance(self, values: ByTerm, weighted_traces: ByTerm) -> None:
+        record = self._record
+        traces = {name: trace / self._in_use.get(name, 1.0) for name, trace in weighted_traces.items()}
+        # When a term comes or goes, others of its form may take its identity.
+        earlier = record.weights if record.weights.keys() == values.keys() else {}
+        weights = balanced_weights(earlier, values, traces, self._objective.eps)
+        if (
+            record.weights
+            or self._is_forced
+            or (max(weights.values(), default=1) > _IMBALANCE and self._may_begin)
+        ):
+            record.weights = weights
+
+    @property
+    def _may_begin(self) -> bool:
+        """A run that starts at a minimum gains nothing while its damping falls, and must be left there."""
+        record, damping = self._record, self._records[Damping]
+        if len(record.levels) < 2 or damping.last is None or damping.next is None:
+            return False
+        return not record.keeps(_STILL, 1) or damping.next >= damping.last
+
+    def _observed_by_all_ranks(self) -> tuple[dict[str, str], dict[str, ByTerm]]:
+        """The origin of each term, and the sums of the parts."""
         origins: dict[str, str] = {}
-        totals: tuple[Any, Any] = Counter(), Counter()
+        sums: dict[str, ByTerm] = defaultdict(lambda: defaultdict(float))
+        own = [(quantity, name, float(number)) for quantity, name, number in self._parts]
         for seen, parts in self._objective.ranks.gathered((self._origins_seen, own)):
             origins |= seen
-            for total, numbers in zip(totals, parts):
-                for name, number in numbers:
-                    total[name] += number
-        return origins, dict(totals[0]), dict(totals[1])
+            for quantity, name, number in parts:
+                sums[quantity][name] += number
+        return origins, sums
 
     def note_new_problem(self) -> None:
         self._record.reset()
 
     def puts_off_end(self) -> bool:
-        self._record.is_handed_back = bool(self._record.values)
+        self._record.is_handed_back = bool(self._record.levels)
         return bool(self._in_use)

@@ -7,7 +7,7 @@ squares. The weights are read from the graph, so it does not matter how they wer
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import SupportsFloat
+from typing import NamedTuple, SupportsFloat
 
 import torch
 from torch import Tensor
@@ -32,6 +32,36 @@ class Detaching(Record):
     """Whether a trial has had other weights than the point that it came from."""
 
 
+class _Square(NamedTuple):
+    """What is kept of a `Term`, whose graph must be freed."""
+
+    scale: Tensor
+    outer_scale: Tensor | None
+    residual: Tensor
+
+
+def _ratio(held: Tensor, trial: Tensor) -> tuple[Tensor, Tensor]:
+    """The ratio of the weights, and where they have changed. One that is switched on or off is a mask, and stays."""
+    ratio = (held / trial).square_()
+    has_changed = (ratio > 0) & ratio.isfinite() & (ratio != 1)
+    return ratio.where(has_changed, 1), has_changed
+
+
+def _holding(held: _Square, trial: Term) -> Tensor:
+    """The weights that give a trial's term the held scale, unless the change is that of a loss with branches."""
+    own, outer = (each.scale if each.outer_scale is None else each.outer_scale for each in (held, trial))
+    ratio, has_changed = _ratio(own, outer)
+    # An asymmetric loss changes a weight only together with the residual's sign.
+    keeps_sign = (held.residual * own).sign() == (trial.residual * outer).sign()
+    weights = ratio.where((has_changed & keeps_sign).any(), 1)
+    if trial.outer_scale is None:
+        return weights
+    # In (w·z − w·y)² the factor on z is a weight too. The slopes of a piecewise linear model take only a few values.
+    ratio, has_changed = _ratio(held.scale, trial.scale)
+    is_between = has_changed & (ratio > ratio.min()) & (ratio < ratio.max())
+    return ratio.where(2 * is_between.sum() > held.scale.count_nonzero(), weights)
+
+
 class DetachedWeights(Adjustment):
     """Until it has found any, it looks only at a run's first trial, and at the second trial of an iteration."""
 
@@ -42,9 +72,9 @@ class DetachedWeights(Adjustment):
     def __init__(self, objective: ResidualObjective, groups: Sequence[Group], records: Records) -> None:
         super().__init__(objective, groups, records)
         self._record = records[Detaching]
-        self._held: dict[int, tuple[Tensor, Tensor]] = {}
-        """The scale and the residual of each square at the model's point, by the term's number."""
-        self._observed: dict[int, tuple[Tensor, Tensor]] = {}
+        self._held: dict[int, _Square] = {}
+        """Each square at the model's point, by the term's number."""
+        self._observed: dict[int, _Square] = {}
         self._look_after = -1
         """The count of evaluations at which the next call is looked at."""
         self._findings: list[SupportsFloat] = []
@@ -55,7 +85,7 @@ class DetachedWeights(Adjustment):
     def observe(self, chunk: Chunk, jacobians: Sequence[Jacobian]) -> None:
         for number, term in enumerate(chunk.written_terms, chunk.first_number):
             if term.origin == SQUARES:
-                self._observed[number] = term.scale, term.residual
+                self._observed[number] = _Square(term.scale, term.outer_scale, term.residual)
 
     def revise(self, point: ModelPoint) -> ModelPoint:
         self._held, self._look_after = self._observed, self._objective.evaluations + self._record.has_looked
@@ -64,31 +94,22 @@ class DetachedWeights(Adjustment):
 
     @property
     def reweights(self) -> bool:
-        self._record.is_found |= any(map(float, self._findings))
-        self._findings.clear()
         return bool(self._held) and (self._record.is_found or self._objective.evaluations == self._look_after)
 
     def weights(self, chunk: Chunk) -> Weights:
         weights = {}
         for place, term in enumerate(chunk.written_terms):
             held = self._held.get(chunk.first_number + place)
-            if held is None or term.origin != SQUARES or held[0].shape != term.scale.shape:
+            if held is None or term.origin != SQUARES or held.scale.shape != term.scale.shape:
                 continue
-            if not (term.scale.is_cpu and torch.equal(held[0], term.scale)):
-                weights[place] = self._holding(term, *held)
+            if not (term.scale.is_cpu and torch.equal(held.scale, term.scale)):
+                weights[place] = _holding(held, term)
+                self._findings.append(later((weights[place] != 1).any()))
         return weights
 
-    def _holding(self, term: Term, scale: Tensor, residual: Tensor) -> Tensor:
-        """The weights that give a trial's term the held scale.
-
-        Masks, and weights that depend only on a residual's sign, are the branches of a loss, and are left as they are.
-        """
-        ratio = (scale / term.scale).square_()
-        has_changed = (ratio > 0) & ratio.isfinite() & (ratio != 1)
-        has_same_sign = (residual * scale).sign() == (term.residual * term.scale).sign()
-        is_detached = (has_changed & has_same_sign).any()
-        self._findings.append(later(is_detached))
-        return torch.where(has_changed & is_detached, ratio, 1)
+    def end_call(self) -> None:
+        self._record.is_found |= any(map(float, self._findings))
+        self._findings.clear()
 
     def note_new_problem(self) -> None:
         self._record.reset()

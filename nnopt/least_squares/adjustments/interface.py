@@ -36,8 +36,11 @@ class Adjustment(ABC):
         return False
 
     def weights(self, chunk: Chunk) -> Weights:
-        """The factors on plain squares among the chunk's written terms."""
+        """The factors on some of the chunk's written terms."""
         return {}
+
+    def end_call(self) -> None:  # noqa: B027
+        """The loss of a call that it has reweighted has been read. Numbers asked for with `later` are now free."""
 
     @property
     def decay(self) -> Tensor | None:
@@ -51,7 +54,7 @@ class Adjustment(ABC):
     # When it may change
 
     def begin_model(self) -> None:  # noqa: B027
-        """A model is about to be built. The weights may change here, and nowhere else."""
+        """A model is about to be built. The weights that it is built with may change here, and nowhere else."""
 
     def observe(self, chunk: Chunk, jacobians: Sequence[Jacobian]) -> None:  # noqa: B027
         """The model takes this chunk. There is a Jacobian for each of its terms."""

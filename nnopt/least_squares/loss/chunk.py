@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import islice
-from typing import Protocol, SupportsFloat
+from typing import NamedTuple, Protocol, SupportsFloat
 from zlib import crc32
 
 from torch import Tensor
@@ -13,7 +13,7 @@ from nnopt.core.autograd.graph import children, kind, traverse
 from nnopt.core.flat import FlatView
 from nnopt.core.host import later
 from nnopt.least_squares.loss.reading import reading_mode, terms_of
-from nnopt.least_squares.loss.terms import Dependence, Loss, Term, total
+from nnopt.least_squares.loss.terms import CONVEX, LINEAR, Dependence, Loss, Term, total
 
 _TELLING_OPERATIONS = 8  # a term is recognised by this many of its last operations
 
@@ -85,8 +85,25 @@ class Chunk:
             return later(sum(additions[1:], additions[0])) if additions else 0.0
 
 
+class Heights(NamedTuple):
+    """The heights of a chunk's written terms."""
+
+    squares: list[SupportsFloat]
+    """Those that no linear part of the loss changes, since a reader has found them."""
+    others: list[SupportsFloat]
+
+
+def heights_of(chunk: Chunk) -> Heights:
+    heights = Heights([], [])
+    for term in chunk.written_terms:
+        (heights.others if term.origin in (CONVEX, LINEAR) else heights.squares).append(later(term.height()))
+    return heights
+
+
 class Reweighting(Protocol):
     def weights(self, chunk: Chunk) -> Weights: ...
+
+    def end_call(self) -> None: ...
 
 
 class Reading:
@@ -95,11 +112,16 @@ class Reading:
     def __init__(self, reweightings: Sequence[Reweighting]) -> None:
         self._reweightings = reweightings
         self._terms = 0
-        self.additions: list[SupportsFloat] = []
-        """What the weights add to the loss of each chunk."""
+        self._additions: list[SupportsFloat] = []
 
     def hand_over(self, chunk: Chunk, take: Callable[[Chunk], None]) -> None:
         chunk.first_number = self._terms
-        self.additions.append(chunk.reweight(each.weights(chunk) for each in self._reweightings))
+        self._additions.append(chunk.reweight(each.weights(chunk) for each in self._reweightings))
         take(chunk)
         self._terms += len(vars(chunk).get("written_terms", ()))  # terms that nobody reads need no numbers
+
+    def end(self) -> float:
+        """What the weights have added to the loss."""
+        for each in self._reweightings:
+            each.end_call()
+        return sum(map(float, self._additions))

@@ -122,7 +122,7 @@ class ResidualObjective(Objective):
         if not self.adjustments:
             return 0.0
         decay = self._decay_at(x)  # on a GPU, this read brings the others too
-        own = 0.0 if reading is None else sum(map(float, reading.additions))
+        own = 0.0 if reading is None else reading.end()
         return decay + self.ranks.totals([own])[0] / self.ranks.count
 
     def _gradient(self, x: Tensor, grads: list[Tensor | None]) -> tuple[Tensor, Tensor | None]:

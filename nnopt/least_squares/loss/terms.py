@@ -63,6 +63,8 @@ class Term(NamedTuple):
     """Where z lies, if the scale and the residual have been moved from there."""
     measure: Callable[[], Tensor] | None = None
     """Computes the height of each element, unless that is ½·residual²."""
+    outer_scale: Tensor | None = None
+    """The factor on the whole residual, if the scale also has one on z alone, as k in (k·z − y)²."""
 
     @torch.no_grad()
     def height(self) -> Tensor:
@@ -142,6 +144,7 @@ def peeled(term: Term, dependence: Dependence) -> Iterator[Term]:
             scales, residuals = pulled_back(edge, scale), pulled_back(edge, residual)
             is_picked = is_picked or name in _PICKS
             measures = _measures_below(term)
+            outers = None if term.outer_scale is None else pulled_back(edge, term.outer_scale)
             stack += [
                 Term(
                     child,
@@ -153,10 +156,13 @@ def peeled(term: Term, dependence: Dependence) -> Iterator[Term]:
                     origin,
                     labels,
                     measure=measures[i],
+                    outer_scale=None if outers is None else outers[i],
                 )
                 for i, child in reversed(dependence.live_inputs(edge[0]))
             ]
         elif name in _ROW_BY_ROW and (only := dependence.only_input(edge)):
+            is_first_inner_factor = not is_square and name not in SHIFTS and term.outer_scale is None
+            outer_scale = scale if is_first_inner_factor else term.outer_scale
             scale = pulled_back(edge, scale)[only[0]]
             stack.append(
                 Term(
@@ -169,6 +175,7 @@ def peeled(term: Term, dependence: Dependence) -> Iterator[Term]:
                     origin,
                     labels,
                     measure=term.measure,
+                    outer_scale=outer_scale,
                 )
             )
         elif scale.numel():

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from nnopt.core.closure.libraries import warn_of_adjoint
-from nnopt.core.host import Lazy, later
+from nnopt.core.host import Lazy
 from nnopt.least_squares.jacobian.costs import Costs
 from nnopt.least_squares.jacobian.interface import Jacobian, TermGraph
-from nnopt.least_squares.loss.chunk import Chunk
+from nnopt.least_squares.loss.chunk import Chunk, Heights, heights_of
 from nnopt.least_squares.loss.objective import ResidualObjective
 from nnopt.least_squares.loss.reading import reading_mode
 from nnopt.least_squares.loss.terms import LINEAR, RESCALED, Term
@@ -71,7 +71,7 @@ class ModelBuilder:
         self._term_shapes: list[torch.Size] = []
         self._outer_scales: dict[int, Tensor] = {}
         self._penalty: Penalty | None = None
-        self._heights: list[SupportsFloat] = []
+        self._heights: list[Heights] = []
 
     def add(self, chunk: Chunk) -> None:
         self._chunks += 1
@@ -83,7 +83,7 @@ class ModelBuilder:
             self._observe(chunk, jacobians)
             for graph in [each.graph for each in jacobians]:
                 self._note_term(graph)
-            self._heights += [later(term.height()) for term in chunk.written_terms]
+            self._heights.append(heights_of(chunk))
             waiting = deque(each for each in jacobians if each.graph.has_rows)
             del jacobians
             self._choose_for(waiting)
@@ -94,7 +94,7 @@ class ModelBuilder:
     def _note_term(self, graph: TermGraph) -> None:
         term, record = graph.term, self._choices.linearization
         self._used.update(graph.parameters)
-        if term.origin == LINEAR and graph.has_rows:  # that of a few scalars, such as log σ, does not count
+        if term.origin == LINEAR:  # that of a few scalars, such as log σ, does not count
             self._is_energy |= (
                 2 * sum(self._flat.sizes[index] for index in graph.parameters) > self._flat.size
             )
@@ -179,9 +179,11 @@ class ModelBuilder:
             *users,
         ) = ranks.totals([*own, self._chunks != 1, self._is_energy, *in_use])
         heights, costs = self._heights, self._size.costs
-        height: SupportsFloat = Lazy(lambda: sum(map(float, heights)))
+        squares = _sum_of([part for each in heights for part in each.squares])
+        others = _sum_of([part for each in heights for part in each.others])
         if ranks.count > 1:
-            height, *means = (each / ranks.count for each in ranks.totals([float(height), *costs]))
+            totals = ranks.totals([float(squares), float(others), *costs])
+            squares, others, *means = (each / ranks.count for each in totals)
             costs = Costs(*means)
         used = frozenset(index for index, count in enumerate(users) if count)
         weights = sum(flat.sizes[index] for index in used)
@@ -209,13 +211,18 @@ class ModelBuilder:
             mask=mask,
             fast_share=1 - slow_weights / (weights or 1),
             size=self._size._replace(rows=int(residuals), width=math.ceil(widths / ranks.count), costs=costs),
-            written_height=height,
+            written_height=_sum_of([squares, others]),
+            height_of_squares=squares,
             is_energy=bool(ranks_with_energy),
             paths=Paths(self._paths, self._obstacles, flat.sizes),
             term_shapes=self._term_shapes,
             outer_scales=self._outer_scales,
             is_chunked=bool(ranks_with_chunks),
         )
+
+
+def _sum_of(numbers: Sequence[SupportsFloat]) -> SupportsFloat:
+    return Lazy(lambda: sum(map(float, numbers), 0.0))
 
 
 class _Relinearization:

@@ -34,6 +34,8 @@ class GaussNewtonModel:
     """The share of the weights whose columns of J did not take the general path."""
     written_height: SupportsFloat
     """The closure's loss above its natural zero. No constant in the loss changes it."""
+    height_of_squares: SupportsFloat
+    """The part of it that an energy's load does not change."""
     is_energy: bool
     """Whether a part of the loss is linear or concave in the network's outputs."""
     paths: Paths
@@ -73,6 +75,8 @@ class Linearization(Record):
     """The height of what is minimised above its natural zero, where this iteration began."""
     fitted_height: float = 0.0
     """That of the closure's loss, where the last iteration ended."""
+    fitted_squares: float | None = None
+    """The part of it that the load does not change, if the loss is an energy that has changed before."""
 
     @property
     def size(self) -> Size:

@@ -2,16 +2,18 @@
 
 An energy has a linear part, so on one batch it can fall without end, and its values on two batches cannot be compared.
 Its minimum is found by averaging the batches' steps, with a step-size factor that falls like 1/k (Robbins and Monro,
-1951). As in Kesten's rule (1958), only those batches count that pull back against the last move. So a problem that
-changes in one direction, such as a rising load, keeps its full steps. So does one that is solved before each change.
+1951). As in Kesten's rule (1958), only those batches count that pull back against the last move. A new load on the
+same points is no new batch, and nor is a change that comes after the last problem was solved.
 """
 
+import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from nnopt.core.point import Point
 from nnopt.core.records import Record
+from nnopt.least_squares.model.model import ModelPoint
 
 _FLOOR = 1e-3  # with a smaller damping, the network bends between the points, however short its steps are
 _RATE = 0.5  # the factor is 1/(1 + this × count)
@@ -43,8 +45,13 @@ class Averaging(Record):
     def floor(self) -> float:
         return _FLOOR * min(self.count, 1)
 
-    def note_batch(self, point: Point) -> None:
-        if self.last_gain < _SOLVED * self.gain:
+    def note_batch(self, point: ModelPoint, fitted_squares: float | None) -> None:
+        """``fitted_squares`` is what the energy's squares were here before it changed, if that is known."""
+        rounding = torch.finfo(point.x.dtype).eps ** 0.75
+        has_same_points = fitted_squares is not None and math.isclose(
+            fitted_squares, float(point.curvature.height_of_squares), rel_tol=rounding
+        )
+        if has_same_points or self.last_gain < _SOLVED * self.gain:
             self.count = 0.0
         elif self.start is not None:
             pulls_back = point.gradient.dot(point.x - self.start).item() > 0

@@ -43,19 +43,19 @@ class DampedStrategy(StepStrategy):
     @classmethod
     def note_new_loss(cls, records: Records, point: Point) -> None:
         records[Scaling].is_switched = False
-        records[Linearization].is_on_minibatches = not is_new_problem(records)
-        if not is_new_problem(records):
-            records[Damping].note_batch(
-                records[Linearization].fitted_height, float(point.curvature.written_height)
-            )
-        else:
-            records[Damping].forget()
+        last, damping, averaging = records[Linearization], records[Damping], records[Averaging]
+        last.is_on_minibatches = not is_new_problem(records)
+        if not last.is_on_minibatches:
+            damping.forget()
+            averaging.reset()
             records[Scaling].reset()
-            records[Linearization].needs_precision = False
-        if is_new_problem(records) or not point.curvature.is_energy:
-            records[Averaging].reset()
+            last.needs_precision = False
+        elif point.curvature.is_energy:
+            damping.floor = damping.overfit = 0.0
+            averaging.note_batch(point, last.fitted_squares)
         else:
-            records[Averaging].note_batch(point)
+            averaging.reset()
+            damping.note_batch(last.fitted_height, float(point.curvature.written_height))
 
     def proposals(self) -> Iterator[Proposal]:
         """If ``scaling="auto"`` finds no step with one D, it tries the other. The status is that of the first."""

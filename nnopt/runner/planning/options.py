@@ -211,6 +211,8 @@ def _recipe(stage: Stage, task: Task, unneeded: Collection[str], started: Earlie
     recipe = Recipe(
         name, entry, options, batch_size, steps, schedule, schedule_options, snapshots, stage.epochs
     )
+    if started and not (entry.has_stepsize or entry.is_users_own):
+        recipe.has_stored_lr = options.get("lr") == started.identity.get("lr")
     if not entry.is_users_own:  # whose exception costs only its own row
         recipe.build(task, lambda: 0.0)  # a bad value is refused now, before any optimizer trains
     return recipe

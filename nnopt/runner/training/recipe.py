@@ -35,6 +35,8 @@ class Recipe:
     snapshots: bool
     epochs: int | None = None
     """The epochs for which it runs as a stage, if that was given."""
+    has_stored_lr: bool = False
+    """Whether the run has begun with this ``lr``, which a method that finds its own scale may refuse a new run."""
 
     def described(self) -> dict[str, Any]:
         schedule = {f"schedule.{name}": value for name, value in self.schedule_options.items()}
@@ -58,7 +60,7 @@ class Recipe:
         options, keywords = dict(self.options), self.entry.keywords
         if "process_group" in keywords:
             options["process_group"] = task.world.group
-        lr = None if "lr" in keywords else options.pop("lr", None)
+        lr = None if "lr" in keywords and not self.has_stored_lr else options.pop("lr", None)
         optimizer = self.entry.make(task.parameters(), **options)
         if not isinstance(optimizer, Optimizer):
             raise TypeError(f"{self.name} must return a torch optimizer, got {type(optimizer).__name__}")
