@@ -76,7 +76,9 @@ class LeastSquaresMethod(ClosureMethod):
         ending.reset()
         status = super()._descend(objective, evaluator, path)
         if status not in (Status.RUNNING, Status.NON_FINITE) and objective.remaining > 0:
-            ending.note(status, evaluator.with_gradient(path.last.x), self._options, self.stats)
+            # A gradient of mere rounding must come by the way that the next step's will. A first call has no such one.
+            end = path.last if objective.evaluations == 1 else evaluator.with_gradient(path.last.x)
+            ending.note(status, end, self._options, self.stats)
         return status
 
     def _objective_class(self) -> type[ResidualObjective]:

@@ -44,16 +44,14 @@ def test_a_recipe_runs_without_a_warning_of_ours(library):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("library", "change", "message"),
-    [
-        ("deepxde", ("[*model.net.parameters(), rate]", "model.net.parameters()"), "no parameter group"),
-        ("skorch", ("lr=1, ", ""), "lr=0.01"),
-    ],
-)
-def test_a_recipe_that_is_followed_badly_fails_with_a_warning(library, change, message):
-    with pytest.warns(UserWarning, match=message), pytest.raises(AssertionError):
-        run_recipe(library, change)
+def test_an_unknown_that_is_left_out_of_the_optimizer_gets_a_warning():
+    with pytest.warns(UserWarning, match="no parameter group"), pytest.raises(AssertionError):
+        run_recipe("deepxde", ("[*model.net.parameters(), rate]", "model.net.parameters()"))
+
+
+def test_the_default_rate_of_skorch_is_refused():
+    with pytest.raises(ValueError, match=r"lr=0\.01.*pass lr=1"):
+        run_recipe("skorch", ("lr=1, ", ""))
 
 
 def test_the_loop_of_deepxde_ends_when_lbfgs_has_converged():

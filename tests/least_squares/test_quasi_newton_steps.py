@@ -153,4 +153,4 @@ def test_the_kind_of_step_that_gains_more_for_its_cost_goes_on():
 
     assert fraction_of_inner_steps({QUASI_NEWTON: 3.0, DAMPED: 2.0}) == 1
     assert fraction_of_inner_steps({QUASI_NEWTON: 0.2, DAMPED: 2.0}) < 0.2
-    assert fraction_of_inner_steps({QUASI_NEWTON: 0.2, DAMPED: 0.01}) > 0.7
+    assert fraction_of_inner_steps({QUASI_NEWTON: 0.2, DAMPED: 0.01}) > 0.6

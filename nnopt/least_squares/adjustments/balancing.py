@@ -29,9 +29,8 @@ from nnopt.least_squares.loss.terms import CROSS_ENTROPY, ROBUST, SQUARES, total
 from nnopt.least_squares.model.model import ModelPoint
 from nnopt.least_squares.step.damping import Damping
 
-_IMBALANCE = (
-    30  # "auto" waits until a term needs this weight, since a smaller change costs more than it gains
-)
+# "auto" waits until a term needs this weight, since a smaller change costs more than it gains.
+_IMBALANCE = 30
 _MOST_ROWS = 64  # a trace is estimated from as many rows as cost one backward pass, up to this many
 _STEP = 0.3  # the logarithms of the weights go this fraction of the way in an iteration, which smooths the estimates
 _NEAR = 0.3  # a term counts as near to zero below this fraction of the farthest's distance
@@ -41,9 +40,8 @@ _LEAST_NEARNESS = 1e-4  # a term that has vanished keeps this fraction of its we
 _SLOW, _SMALL_DAMPING = 0.8, 1e-3
 _STILL = 0.9  # or over this fraction through the longest window, at any damping.
 _LEAST_WINDOW, _LONGEST_WINDOW = 5, 20
-_RUN_PER_WINDOW = (
-    5  # the window is this part of the run, since a long one has slow stretches on its way to zero
-)
+# The window is this part of the run, since a long one has slow stretches on its way to zero.
+_RUN_PER_WINDOW = 5
 _DISPROOF = 0.25  # if the balanced loss later falls to this fraction, they had only been on a plateau
 
 ByTerm = dict[str, float]
@@ -71,6 +69,8 @@ class Balance(Record):
     """The user's weights in the last of these iterations."""
     is_handed_back: bool = False
     terms_compete: bool = False
+    may_begin: bool = False
+    last_damping: float = math.inf
     iterations: int = 0
 
     def balanced_loss(self, levels: ByTerm) -> float:
@@ -87,9 +87,17 @@ class Balance(Record):
             self.levels[-1 - iterations]
         )
 
-    def has_levelled_off(self, damping: float) -> bool:
+    def note_damping(self, damping: float) -> None:
+        """A run that starts at a minimum gains nothing while its damping falls and falls, and must be left there."""
+        has_gained = len(self.levels) > 1 and not self.keeps(_STILL, len(self.levels) - 1)
+        self.may_begin |= has_gained or self.last_damping <= damping < math.inf
+        self.last_damping = damping
+
+    def has_levelled_off(self) -> bool:
         window = min(max(self.iterations // _RUN_PER_WINDOW, _LEAST_WINDOW), _LONGEST_WINDOW)
-        return (damping < _SMALL_DAMPING and self.keeps(_SLOW, window)) or self.keeps(_STILL, _LONGEST_WINDOW)
+        if self.last_damping < _SMALL_DAMPING and self.keeps(_SLOW, window):
+            return True
+        return bool(self.weights) and self.keeps(_STILL, _LONGEST_WINDOW)
 
 
 def balanced_weights(weights: ByTerm, values: ByTerm, traces: ByTerm, eps: float) -> ByTerm:
@@ -191,11 +199,10 @@ class Balancing(Adjustment):
             if record.balanced_loss(levels) < _DISPROOF * min(map(record.balanced_loss, record.levels)):
                 record.is_handed_back, record.levels = False, []
         elif levels:
-            record.levels, record.users_weights = (
-                [*record.levels[-_LONGEST_WINDOW:], levels],
-                dict(users_weights),
-            )
-            record.is_handed_back = record.has_levelled_off(self._records[Damping].last or math.inf)
+            record.levels = [*record.levels[-_LONGEST_WINDOW:], levels]
+            record.users_weights = dict(users_weights)
+            record.note_damping(self._records[Damping].last or math.inf)
+            record.is_handed_back = record.has_levelled_off()
             if not record.is_handed_back:
                 self._rebalance(values, sums["trace"])
         return point
@@ -206,20 +213,10 @@ class Balancing(Adjustment):
         # When a term comes or goes, others of its form may take its identity.
         earlier = record.weights if record.weights.keys() == values.keys() else {}
         weights = balanced_weights(earlier, values, traces, self._objective.eps)
-        if (
-            record.weights
-            or self._is_forced
-            or (max(weights.values(), default=1) > _IMBALANCE and self._may_begin)
-        ):
+        if record.weights:
             record.weights = weights
-
-    @property
-    def _may_begin(self) -> bool:
-        """A run that starts at a minimum gains nothing while its damping falls, and must be left there."""
-        record, damping = self._record, self._records[Damping]
-        if len(record.levels) < 2 or damping.last is None or damping.next is None:
-            return False
-        return not record.keeps(_STILL, 1) or damping.next >= damping.last
+        elif self._is_forced or (record.may_begin and max(weights.values(), default=1) > _IMBALANCE):
+            record.weights, record.levels = weights, record.levels[-1:]
 
     def _observed_by_all_ranks(self) -> tuple[dict[str, str], dict[str, ByTerm]]:
         """The origin of each term, and the sums of the parts."""

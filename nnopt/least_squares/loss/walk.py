@@ -253,9 +253,11 @@ class Walk:
             found = (elementwise.kink_derivatives if is_kink else elementwise.input_derivatives)(
                 edge, weight, live
             )
-            if all(curvature is None for _, curvature in found):
-                self._passed.append(node)
+            is_flat = [curvature is None for _, curvature in found]
+            if any(is_flat):
                 self._note_reweighting(name, weight)
+            if all(is_flat):
+                self._passed.append(node)
             elif name == "BinaryCrossEntropy":
                 self._labels = classification.labels_of_probabilities(node, weight)
             for (_, child), derivatives in zip(live, found):

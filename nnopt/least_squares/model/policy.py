@@ -25,9 +25,8 @@ FEW_CG_ITERATIONS = 5  # they show whether there is a step, and whether it comes
 _SETTLING = 3  # L-BFGS steps have no damping to hand over, and it takes this many iterations to settle
 _USUAL_GAIN = 0.6  # the fall of log(loss) that is expected of an iteration of a way that has not been tried
 _WORK_PER_TRIAL = 3  # a way's trial waits until the others have cost so many times as much
-_OUTDATING_GAIN = (
-    1.0  # damped steps are slow on a plateau, so their rate is forgotten once the loss has left it
-)
+# Damped steps are slow on a plateau, so their rate is forgotten once log(loss) has fallen by this without them.
+_OUTDATING_GAIN = 1.0
 _MEMORY = 0.7  # the weight of a turn's earlier iterations in its rate
 
 
