@@ -22,7 +22,7 @@ from nnopt.least_squares.jacobian.gram import tiles
 
 # This share of the mean eigenvalue is added to L and R, so no direction is damped less than a thirtieth of the usual.
 _RIDGE = 1e-3
-_BATCH_RIDGE = 0.3  # on minibatches, this share of its mean is added to D
+_FLOOR = 0.3  # where a step could overfit, this share of its mean is added to D
 _LONGEST_ROTATED_SIDE = 384  # a longer side is only scaled: its eigenvectors would cost more than the solve
 _VECTORS_PER_DIMENSION = 64  # enough to estimate L and R
 _SAMPLE_ELEMENTS = 2**20  # the sample is kept this small because it is copied a few times, outside the budget
@@ -61,12 +61,13 @@ class Basis(NamedTuple):
     metric: Tensor
     """The diagonal of D in this basis, up to a factor."""
 
-    def for_minibatches(self) -> "Basis":
-        """The basis with a floor under D.
+    def with_floor(self) -> "Basis":
+        """The basis with a floor under D, for a minibatch or for points that are few for the network.
 
-        A unit that saturates loses its curvature, and so its damping. Each batch would then throw it further out.
+        A direction that the points hardly see has little curvature, and so little damping. A step then moves far
+        along it, which saturates units and bends the network between the points.
         """
-        return self._replace(metric=self.metric + _BATCH_RIDGE * self.metric.mean())
+        return self._replace(metric=self.metric + _FLOOR * self.metric.mean())
 
     def rotate_rows(self, rows: Tensor) -> None:
         for rotation in self.rotations:

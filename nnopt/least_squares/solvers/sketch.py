@@ -72,7 +72,7 @@ class SketchSolution(Solution):
 
     def note_progress(self, progress: float) -> None:
         solver = self._solver
-        solver.sketching.draws += 1
+        solver.sketching.note_step(solver.residuals, self.effective_dimension)
         solver.sketching.resize(solver.order, self.effective_dimension, solver.work, progress)
 
     def momentum(self, last_step: Tensor) -> tuple[Tensor, float]:
@@ -106,6 +106,7 @@ class SketchSolver(Solver):
         rows, dtype = sketch.rows, basis.metric.dtype
         super().__init__(sketch.gradient.to(dtype), penalty, len(rows))
         self._sketch, self._basis, self._ranks, self.sketching = sketch, basis, ranks, sketching
+        self.residuals = sketch.count
         self._has_own_metric = bool(basis.rotations) or later((basis.metric != 1).any())
         self.work = Work(rows.shape[1], sketch.pass_cost, sketch.general_passes, sketch.mixing_cost)
         self._probes = random_signs((len(rows), PROBES), generator).to(rows.device, dtype)
@@ -269,7 +270,8 @@ class SketchAssembler(Assembler):
         if self._options.get("scaling") == "auto":
             curvature = None if penalty is None else penalty.curvature
             basis = kronecker_basis(sketch.rows, self._flat, plan.dtype, curvature, completion.is_bounded)
-            basis = basis.for_minibatches() if self._is_on_minibatches else basis
+            if self._is_on_minibatches or self._sketching.can_overfit:
+                basis = basis.with_floor()
         else:
             basis = plain_basis(sketch.gradient.to(plan.dtype))
         return SketchSolver(sketch, basis, penalty, ranks, _generator(self._seed), self._sketching)

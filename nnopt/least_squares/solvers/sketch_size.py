@@ -13,6 +13,7 @@ _BUCKETS_PER_DIMENSION = (
     6  # with this many for each effective dimension, a step's error is a sixth of its gain
 )
 _CROWDED = 0.5  # with more effective dimensions to a bucket, the sketch is what limits the step
+_FEW_RESIDUALS = 10  # with fewer residuals to an effective dimension, a step can overfit them
 _SLOW_PROGRESS = 0.25  # an iteration that gains more than this share of the loss is worth its price
 _GROWTH = 1.2  # a sketch that is larger by this factor makes the solve nearly twice as dear
 _PASSES_OF_ITERATION = 6  # the closure, Δ, the buckets and the trials, in backward passes
@@ -62,6 +63,11 @@ class Sketching(Record):
     """The rows that the next sketch should have. The budget may allow fewer."""
     draws: int = 0
     """The sketches used so far. It seeds the next, and so is all the state that their random numbers have."""
+    can_overfit: bool = False
+
+    def note_step(self, residuals: int, dimension: float) -> None:
+        self.draws += 1
+        self.can_overfit = residuals < _FEW_RESIDUALS * dimension
 
     def resize(self, used: int, dimension: float, work: Work, progress: float) -> None:
         """Choose the next size, after a step with ``used`` buckets that gained the share ``progress`` of the loss.
