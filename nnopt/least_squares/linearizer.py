@@ -91,6 +91,7 @@ class Linearizer(CurvatureEvaluator):
         )
         self._stats.update(model.paths.stats)
         model.solver.ask_for_trace()
+        record.added_height = self._added_by_lasting_weights(Point(x, loss))
         return Point(x, loss, model.solver.gradient.to(x.dtype), model.mask, model, box=objective.box)
 
     def with_gradient(self, x: Tensor) -> Point:
@@ -125,7 +126,8 @@ class Linearizer(CurvatureEvaluator):
     def revised(self, point: ModelPoint) -> ModelPoint:
         for adjustment in self._adjustments:
             point = adjustment.revise(point)
-        self._record.fitted_height = height = float(point.curvature.written_height)
+        height = float(point.curvature.written_height)
+        self._record.fitted_height = height + self._record.added_height
         self._is_changing_energy = point.curvature.is_energy and self._record.is_on_minibatches
         self._zero = self._own_loss(point) - height
         self._record.height = height + (point.loss - self._own_loss(point))
@@ -133,6 +135,11 @@ class Linearizer(CurvatureEvaluator):
 
     def _own_loss(self, point: Point) -> float:
         return self.objective.sign * self.objective.closure_loss(point)
+
+    def _added_by_lasting_weights(self, point: Point) -> float:
+        if not any(adjustment.has_lasting_weights for adjustment in self._adjustments):
+            return 0.0
+        return point.loss - self._own_loss(point) - self.objective.decay_at(point.x)
 
     def puts_off_end(self) -> bool:
         answers = [adjustment.puts_off_end() for adjustment in self._adjustments]
@@ -152,7 +159,8 @@ class Linearizer(CurvatureEvaluator):
             return True
         chooser.step_ended(decrease / height if height > 0 else 0.0)
         if isinstance(outcome, Point):
-            self._record.fitted_height = max(self._own_loss(outcome) - self._zero, 0.0)
+            fitted = self._own_loss(outcome) - self._zero + self._added_by_lasting_weights(outcome)
+            self._record.fitted_height = max(fitted, 0.0)
             self._record.fitted_squares = self._squares_at(outcome) if self._is_changing_energy else None
         return False
 

@@ -42,6 +42,9 @@ _STILL = 0.9  # or over this fraction through the longest window, at any damping
 _LEAST_WINDOW, _LONGEST_WINDOW = 5, 20
 # The window is this part of the run, since a long one has slow stretches on its way to zero.
 _RUN_PER_WINDOW = 5
+# A term has vanished below this fraction of its peak. Batches that a step overfits leave more, which is no conflict.
+_VANISHED, _VANISHED_ON_BATCHES = 1e-8, 1e-3
+_LATELY = 10  # where the batches set the level, about every other step overfits, so one of this many will
 _DISPROOF = 0.25  # if the balanced loss later falls to this fraction, they had only been on a plateau
 
 ByTerm = dict[str, float]
@@ -67,11 +70,18 @@ class Balance(Record):
     """
     users_weights: ByTerm = field(default_factory=dict)
     """The user's weights in the last of these iterations."""
+    peaks: ByTerm = field(default_factory=dict)
+    """The highest level that each term has had."""
     is_handed_back: bool = False
     terms_compete: bool = False
     may_begin: bool = False
     last_damping: float = math.inf
     iterations: int = 0
+    overfits_until: int = 0
+
+    @property
+    def next_weights(self) -> ByTerm:
+        return {} if self.is_handed_back else self.weights
 
     def balanced_loss(self, levels: ByTerm) -> float:
         return sum(
@@ -83,15 +93,21 @@ class Balance(Record):
         """Whether the balanced loss has kept over this fraction through the last so many iterations."""
         if len(self.levels) <= iterations:
             return False
-        return self.balanced_loss(self.levels[-1]) > fraction * self.balanced_loss(
-            self.levels[-1 - iterations]
-        )
+        earlier, *since = map(self.balanced_loss, self.levels[-1 - iterations :])
+        return min(since) > fraction * earlier
 
-    def note_damping(self, damping: float) -> None:
+    def note_damping(self, damping: Damping) -> None:
         """A run that starts at a minimum gains nothing while its damping falls and falls, and must be left there."""
         has_gained = len(self.levels) > 1 and not self.keeps(_STILL, len(self.levels) - 1)
-        self.may_begin |= has_gained or self.last_damping <= damping < math.inf
-        self.last_damping = damping
+        last = damping.last or math.inf
+        self.may_begin |= has_gained or self.last_damping <= last < math.inf
+        self.last_damping = last
+        if damping.overfit > 0:
+            self.overfits_until = self.iterations + _LATELY
+
+    def have_vanished(self) -> bool:
+        fraction = _VANISHED_ON_BATCHES if self.iterations < self.overfits_until else _VANISHED
+        return all(level <= fraction * self.peaks[name] for name, level in self.levels[-1].items())
 
     def has_levelled_off(self) -> bool:
         window = min(max(self.iterations // _RUN_PER_WINDOW, _LEAST_WINDOW), _LONGEST_WINDOW)
@@ -135,6 +151,10 @@ class Balancing(Adjustment):
     def reweights(self) -> bool:
         return bool(self._in_use)
 
+    @property
+    def has_lasting_weights(self) -> bool:
+        return self.reweights
+
     def weights(self, chunk: Chunk) -> Weights:
         return {
             place: weight
@@ -148,7 +168,7 @@ class Balancing(Adjustment):
         return {f"balance_weight_{number}": self._in_use.get(name, 1.0) for number, name in enumerate(names)}
 
     def begin_model(self) -> None:
-        self._in_use = {} if self._record.is_handed_back else self._record.weights
+        self._in_use = self._record.next_weights
         self._origins_seen: dict[str, str] = {}
         self._parts: list[tuple[str, str, SupportsFloat]] = []
         """What each chunk adds to a term's value, to the user's weight on it, and to its trace."""
@@ -201,10 +221,13 @@ class Balancing(Adjustment):
         elif levels:
             record.levels = [*record.levels[-_LONGEST_WINDOW:], levels]
             record.users_weights = dict(users_weights)
-            record.note_damping(self._records[Damping].last or math.inf)
-            record.is_handed_back = record.has_levelled_off()
+            record.note_damping(self._records[Damping])
+            record.peaks = {name: max(level, record.peaks.get(name, 0.0)) for name, level in levels.items()}
+            record.is_handed_back = record.has_levelled_off() and not record.have_vanished()
             if not record.is_handed_back:
                 self._rebalance(values, sums["trace"])
+        if bool(self._in_use) != bool(record.next_weights):
+            self._records[Damping].record_loss = None  # it was that of a loss with another scale
         return point
 
     def _rebalance(self, values: ByTerm, weighted_traces: ByTerm) -> None:

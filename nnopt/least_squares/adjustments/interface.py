@@ -35,6 +35,11 @@ class Adjustment(ABC):
         """Whether the next call of the closure must be read term by term, for its `weights`."""
         return False
 
+    @property
+    def has_lasting_weights(self) -> bool:
+        """Whether its weights hold for the next batch too. Then overfitting is judged by the loss that has them."""
+        return False
+
     def weights(self, chunk: Chunk) -> Weights:
         """The factors on some of the chunk's written terms."""
         return {}

@@ -114,14 +114,14 @@ class ResidualObjective(Objective):
         decays = [decay for each in self.adjustments if (decay := each.decay) is not None]
         return sum(decays[1:], decays[0]) if decays else None
 
-    def _decay_at(self, x: Tensor) -> float:
+    def decay_at(self, x: Tensor) -> float:
         return 0.0 if (decay := self.decay) is None else float(later(decay.dot(x.square()))) / 2
 
     def _addition(self, x: Tensor) -> float:
         reading, self._reading = self._reading, None
         if not self.adjustments:
             return 0.0
-        decay = self._decay_at(x)  # on a GPU, this read brings the others too
+        decay = self.decay_at(x)  # on a GPU, this read brings the others too
         own = 0.0 if reading is None else reading.end()
         return decay + self.ranks.totals([own])[0] / self.ranks.count
 

@@ -73,8 +73,10 @@ class Linearization(Record):
     """Whether the loss has changed before it was minimised."""
     height: float = 0.0
     """The height of what is minimised above its natural zero, where this iteration began."""
+    added_height: float = 0.0
+    """What an adjustment's lasting weights add to the closure's loss, at the newest model."""
     fitted_height: float = 0.0
-    """That of the closure's loss, where the last iteration ended."""
+    """The height of the closure's loss with such weights, where the last iteration ended."""
     fitted_squares: float | None = None
     """The part of it that the load does not change, if the loss is an energy that has changed before."""
 

@@ -55,7 +55,7 @@ class DampedStrategy(StepStrategy):
             averaging.note_batch(point, last.fitted_squares)
         else:
             averaging.reset()
-            damping.note_batch(last.fitted_height, float(point.curvature.written_height))
+            damping.note_batch(last.fitted_height, float(point.curvature.written_height) + last.added_height)
 
     def proposals(self) -> Iterator[Proposal]:
         """If ``scaling="auto"`` finds no step with one D, it tries the other. The status is that of the first."""
