@@ -13,6 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import nnopt
 from tests.ecosystem.table import IN_THE_TABLE, cell
+from tests.least_squares.unbalanced import Conflict, Wire
 from tests.methods import METHODS, Method, data, descend, fit, flat, mse, network, same
 
 X, Y = data()
@@ -196,6 +197,24 @@ def sketched(folder):
     assert max(losses) < 1e-7, losses
 
 
+def balanced(folder):
+    """The ranks agree on the weights of the terms, and hand them back in the same step."""
+    rows = slice(dist.get_rank(), None, 2)
+    for model, options in ((Wire(), {}), (Conflict(), {}), (Conflict(), {"weight_decay": "auto"})):
+        optimizer = nnopt.LevenbergMarquardt(model.parameters(), process_group=dist.group.WORLD, **options)
+        largest = 1
+        for _ in range(50):
+            optimizer.step(lambda model=model: model.loss(rows))
+            assert_equal_on_all_ranks(optimizer.stats)
+            largest = max(largest, optimizer.stats.get("balance_weight_1", 1))
+        assert largest > 100
+        if isinstance(model, Wire):
+            assert model.error() < 1e-5
+        else:
+            decay = optimizer.stats.get("weight_decay", 0)
+            same(flat(model.parameters()), model.minimum(weight_decay=decay), 1e-3)
+
+
 def faults(folder):
     for method in CLOSURE_METHODS:
         print(method.name)
@@ -235,7 +254,7 @@ def faults(folder):
         assert mse(model)() < mse(network())()
 
 
-JOBS = (iterates, table, uneven, sketched, faults)
+JOBS = (iterates, table, uneven, sketched, balanced, faults)
 
 
 def run(job, folder, rank):

@@ -12,6 +12,7 @@ from nnopt.core.flat import FlatView
 from nnopt.least_squares.jacobian.blocks import Block, Part
 from nnopt.least_squares.model.policy import DAMPED, QUASI_NEWTON, Outcome, Policy
 from nnopt.least_squares.solvers.preconditioner import PreconditionerSolver
+from nnopt.runner.problems.physics import tanh_network
 from tests.least_squares.programs import KINDS, constant, program
 from tests.methods import flat, same
 
@@ -154,3 +155,16 @@ def test_the_kind_of_step_that_gains_more_for_its_cost_goes_on():
     assert fraction_of_inner_steps({QUASI_NEWTON: 3.0, DAMPED: 2.0}) == 1
     assert fraction_of_inner_steps({QUASI_NEWTON: 0.2, DAMPED: 2.0}) < 0.2
     assert fraction_of_inner_steps({QUASI_NEWTON: 0.2, DAMPED: 0.01}) > 0.6
+
+
+def test_a_wide_network_on_few_residuals_gets_them_while_damped_steps_gain_slowly():
+    def inner_steps_with(strategy):
+        torch.manual_seed(0)
+        model, x = tanh_network(1, 48, 48, 1), torch.linspace(0, 1, 100, dtype=torch.float64)[:, None]
+        optimizer, inner_steps = nnopt.LevenbergMarquardt(model.parameters(), strategy=strategy), 0
+        for _ in range(40):
+            optimizer.step(lambda: F.mse_loss(model(x), torch.sin(60 * x)))
+            inner_steps += optimizer.stats.get("quasi_newton_steps", 0)
+        return inner_steps
+
+    assert inner_steps_with("auto") > 0 == inner_steps_with("damped")

@@ -101,3 +101,17 @@ def test_without_noise_the_decay_gets_out_of_the_way(function, dtype):
         optimizer, lambda: F.mse_loss(model(x), function(x)), 400, lambda so_far: so_far.loss < 1e-6
     )
     assert outcome.loss < 1e-6
+
+
+def test_residuals_that_hold_no_noise_do_not_dilute_it():
+    torch.manual_seed(0)
+    x, y = torch.randn(60, 8, dtype=torch.float64), torch.randn(60, dtype=torch.float64)
+    y, decays = y + x.sum(1), []
+    for count in (10, 1000):
+        w, level = x.new_ones(8).requires_grad_(), x.new_ones(()).requires_grad_()
+        optimizer = nnopt.LevenbergMarquardt([w, level], weight_decay="auto")
+        nnopt.minimize(
+            optimizer, lambda w=w, level=level, count=count: (x @ w - y, level.tanh() * x.new_ones(count))
+        )
+        decays.append(optimizer.stats["weight_decay"])
+    assert decays[1] == pytest.approx(decays[0], rel=0.2)

@@ -74,6 +74,16 @@ def test_a_run_keeps_its_options_when_the_defaults_change(tmp_path, build_in, mo
     assert compare("toy", name, options=options, out=tmp_path)[0].epochs > whole[0].epochs
 
 
+def test_a_run_goes_on_with_a_rate_that_a_new_one_is_refused(tmp_path, build_in, monkeypatch):
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr("nnopt.least_squares.levenberg_marquardt._LEFTOVER_LR", 0)
+        whole = compare("toy", "lm@lr=0.05", out=tmp_path / "whole")
+        interrupt(tmp_path, 1, "lm@lr=0.05")
+    assert_same_runs(compare("toy", "lm@lr=0.05", resume=True, out=tmp_path), whole)
+    with pytest.raises(RunnerError, match="pass lr=1"):
+        compare("toy", "lm@lr=0.05", out=tmp_path)
+
+
 @either_record
 def test_options_that_are_left_out_come_from_the_run_and_are_shown(tmp_path, build_in, capsys, is_recorded):
     settings = {"seed": 3, "order": "cyclic", "dtype": "float64", "lr": 0.02, "schedule": "harmonic"}

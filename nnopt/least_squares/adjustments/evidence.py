@@ -6,9 +6,11 @@ the width of that prior under which the data are likeliest:
     α = γ·s²/‖w‖²,   γ = tr JᵀJ(JᵀJ + α)⁻¹.
 
 γ is the effective number of parameters. s² is ‖r‖²/(m − γ) for squares, and the weight of a label for cross-entropy.
+Of several terms, each gives its own variance, and s² is their mean with the weights ‖rᵢ‖².
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -53,17 +55,23 @@ def effective_parameters(solver: Solver) -> float | None:
 
 
 def update_decay(
-    evidence: Evidence, x: Tensor, used: Tensor, is_chosen: Tensor, tally: Tally, effective_parameters: float
+    evidence: Evidence,
+    x: Tensor,
+    used: Tensor,
+    is_chosen: Tensor,
+    tallies: Sequence[Tally],
+    effective_parameters: float,
 ) -> None:
     """Move α towards γ·s²/‖w‖². The weights without ``"auto"`` are taken to be determined by the data."""
     evidence.effective_parameters = effective_parameters
-    chosen = is_chosen * used
+    tally, chosen = Tally.pooled(tallies), is_chosen * used
     square, share = chosen.dot(x.square()).item(), (chosen.sum() / used.sum()).item()
     if not (square > 0 and (tally.labels or tally.residuals)):
         return
     others = (used - chosen).sum().item()
     own_parameters = max(effective_parameters - others, share * effective_parameters / 2)
     dispersion = tally.dispersion(min(effective_parameters, (1 - _LEAST_FREEDOM) * tally.residuals))
+    dispersion *= _concentration(tallies, tally)
     wanted = own_parameters * dispersion / square
     _note_fit(evidence, tally)
     if not evidence.decay:
@@ -72,6 +80,16 @@ def update_decay(
         evidence.decay = wanted
     elif wanted < (1 - _SETTLED) * evidence.decay:
         evidence.decay *= (wanted / evidence.decay) ** _FALL_POWER
+
+
+def _concentration(tallies: Sequence[Tally], pooled: Tally) -> float:
+    """The variance of the terms that hold the noise, over that of all residuals. An equation's have none."""
+    if pooled.labels or not pooled.residual_square:
+        return 1.0
+    noisy = [each for each in tallies if each.residuals]
+    return pooled.residuals * sum(
+        (each.residual_square / pooled.residual_square) ** 2 / each.residuals for each in noisy
+    )
 
 
 def _note_fit(evidence: Evidence, tally: Tally) -> None:

@@ -1,6 +1,7 @@
 """Weight decay ½α‖w‖², with α given by group or chosen by `evidence`."""
 
 import dataclasses
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -76,7 +77,8 @@ class ChosenDecay(Adjustment):
         self._is_chosen = _by_weight(
             objective, {param: option == "auto" for param, option in _options_of(groups).items()}
         )
-        self._evidence, self._tally = records[Evidence], Tally()
+        self._evidence = records[Evidence]
+        self.begin_model()
         objective.needs_own_steps = 'weight_decay="auto"'
 
     @property
@@ -89,21 +91,21 @@ class ChosenDecay(Adjustment):
         return {"weight_decay": evidence.decay, "effective_parameters": evidence.effective_parameters}
 
     def begin_model(self) -> None:
-        self._tally = Tally()
+        self._tallies = defaultdict[str, Tally](Tally)
 
     def observe(self, chunk: Chunk, jacobians: Sequence[Jacobian]) -> None:
         """The noise is that of the loss as it is written, on which the run will end."""
-        for term, jacobian in zip(chunk.written_terms, jacobians):
+        for name, term, jacobian in zip(chunk.identities, chunk.written_terms, jacobians):
             if jacobian.graph.has_rows:
-                self._tally.add(term)
+                self._tallies[name].add(term)
 
     def revise(self, point: ModelPoint) -> ModelPoint:
-        model, tally = point.curvature, self._tally.of_all(self._objective.ranks)
+        model, tallies = point.curvature, self._tallies_of_all_ranks()
         if (parameters := effective_parameters(model.solver)) is None:
             return point
         earlier = self.decay
         used = point.masked(torch.ones_like(point.x))
-        update_decay(self._evidence, point.x, used, self._is_chosen, tally, min(parameters, model.weights))
+        update_decay(self._evidence, point.x, used, self._is_chosen, tallies, min(parameters, model.weights))
         change = self.decay - earlier
         addition = point.masked(change).to(model.solver.gradient)
         solver = model.solver.with_added_penalty(Penalty(addition, addition * point.x))
@@ -113,6 +115,11 @@ class ChosenDecay(Adjustment):
             known_gradient=solver.gradient.to(point.x),
             known_curvature=dataclasses.replace(model, solver=solver),
         )
+
+    def _tallies_of_all_ranks(self) -> list[Tally]:
+        ranks = self._objective.ranks
+        names = sorted({name for names in ranks.gathered([*self._tallies]) for name in names})
+        return [self._tallies[name].of_all(ranks) for name in names]
 
     def puts_off_end(self) -> bool:
         """If the fit ends on what looked like a plateau, α may rise at last, and the run goes on from there."""

@@ -1,5 +1,6 @@
 """What a loss says about the noise in its data, for error bars and for the evidence."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from nnopt.core.devices import in_float64
@@ -28,6 +29,17 @@ class Tally:
         else:
             self.labels += int(term.label_weights.count_nonzero())
             self.label_weight += term.label_weights.sum().item()
+
+    @classmethod
+    def pooled(cls, tallies: Sequence["Tally"]) -> "Tally":
+        """Return the tally of the sum of some losses."""
+        return cls(
+            sum(each.residuals for each in tallies),
+            sum(each.residual_square for each in tallies),
+            sum(each.labels for each in tallies),
+            sum(each.label_weight for each in tallies),
+            set().union(*(each.origins for each in tallies)),
+        )
 
     def of_all(self, ranks: Ranks) -> "Tally":
         """Return the tally of the mean of the ranks' losses."""
