@@ -1,9 +1,11 @@
 """The gallery's programs run for a moment, learn something, and draw their pictures."""
 
+import itertools
 import re
 import runpy
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -24,7 +26,10 @@ def run(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["physics_informed", "deeponet", "transformer"])
-def test_a_race_has_a_falling_curve_for_nnopt_and_one_for_torch(name, run):
+def test_a_race_has_a_falling_curve_for_nnopt_and_one_for_torch(name, run, monkeypatch):
+    ticks = itertools.count()  # each step takes 10 ms by the race's clock, however busy the machine is
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr("race.time", SimpleNamespace(perf_counter=lambda: next(ticks) / 100))
     curves = run(name)["curves"]
     assert [name.partition(".")[0] for name in curves] == ["torch", "nnopt"]
     (_, first), *_, (_, last) = list(curves.values())[1]

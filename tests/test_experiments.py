@@ -6,9 +6,12 @@ import sys
 from pathlib import Path
 
 import nist_strd
+import pinnacle
+import pinnacle_problems
 import pytest
 import torch
 
+import nnopt
 from tests.runner.support import events
 
 FOLDER = Path(__file__).parents[1] / "experiments"
@@ -39,3 +42,18 @@ def test_the_quick_form_of_a_study(name, tmp_path, monkeypatch):
     assert figure.stem in events(folder / "figure")
     curves = [events(path.parent) for path in folder.rglob("events.*")]
     assert sum(len(curve["loss/train"] + curve["digits"]) > 1 for curve in curves) >= 3
+
+
+@pytest.mark.slow
+def test_lm_passes_the_published_error_of_pinnacle_on_a_square_with_holes(monkeypatch, tmp_path):
+    """Without balancing, the network stays at a constant, with an error of 1."""
+    if not pinnacle_problems.is_available("poisson_holes"):
+        pytest.skip(pinnacle_problems.MISSING)
+    monkeypatch.setattr(pinnacle_problems, "_INNER", 1000)
+    torch.manual_seed(0)
+    fit = pinnacle_problems.poisson_holes()
+    nnopt.minimize(nnopt.LevenbergMarquardt(fit.model.parameters()), fit.loss, max_steps=40)
+    errors = {"published": pinnacle_problems.PUBLISHED[pinnacle_problems.poisson_holes], "lm": fit.error()}
+    assert errors["lm"] < errors["published"]
+    pinnacle.draw({"poisson_holes": errors}, tmp_path / "errors.png")
+    assert (tmp_path / "errors.png").stat().st_size > 5000

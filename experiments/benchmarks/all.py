@@ -1,6 +1,7 @@
 """Run the shorter benchmarks, each in a process of its own. --data-dir adds those on Fashion-MNIST.
 
-`large_networks`, `structured_networks`, `minibatch_networks` and `fine_tuning` take long, and must be started by name.
+`large_networks`, `structured_networks`, `pinnacle`, `unbalanced`, `minibatch_networks` and `fine_tuning` take long, and
+must be started by name.
 """
 
 import argparse

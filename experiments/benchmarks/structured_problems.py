@@ -241,9 +241,13 @@ def _periodic_fit(
     equation: Callable[[Tensor, Tensor], Tensor],
     exact: Tensor,
     first: Callable[[Tensor], Tensor],
+    more_points: Tensor | None = None,
 ) -> Fit:
     """``exact`` is on equally spaced times and places, for 0 ≤ t ≤ 1 and −1 ≤ x < 1."""
     inner, start = random_points(4000, (0, -1), (1, 1)), random_points(300, (0, -1), (0, 1))  # (t, x)
+    if more_points is not None:
+        inner = torch.cat([inner, more_points])
+        start = torch.cat([start, more_points[::20] * more_points.new_tensor([0, 1])])
     left = random_points(100, (0, -1), (1, -1))
     ends = torch.cat([left, left.abs()])
     grid = torch.cartesian_prod(_linspace(0, 1, len(exact)), _circle(exact.shape[1]))
@@ -258,7 +262,7 @@ def _periodic_fit(
     return Fit(model, loss, lambda: model(grid), exact)
 
 
-def allen_cahn() -> Fit:
+def allen_cahn(more_points: Tensor | None = None) -> Fit:
     """uₜ = 10⁻⁴uₓₓ + 5u − 5u³: 8,577 weights, 4,500 residuals. The reference is by Strang's splitting."""
     diffusion, step, x = 1e-4, 2e-4, _circle(2048)
 
@@ -278,7 +282,16 @@ def allen_cahn() -> Fit:
         by_t, by_x = derivatives(u, points).unbind(1)
         return by_t - diffusion * derivatives(by_x, points)[:, 1] - 5 * u * (1 - u**2)
 
-    return _periodic_fit(tanh_network(2, 64, 64, 64, 1), equation, torch.stack(states[::250])[:, ::8], first)
+    return _periodic_fit(
+        tanh_network(2, 64, 64, 64, 1), equation, torch.stack(states[::250])[:, ::8], first, more_points
+    )
+
+
+def allen_cahn_in_full() -> Fit:
+    """With 16,000 inner points. The start has a kink where the period closes, so 2,000 of them crowd there."""
+    times, sides = random_points(2000, (0, -1), (0.3, 1)).unbind(1)
+    at_kink = torch.stack([times, sides.sign() * (1 - 0.05 * sides**2)], 1)
+    return allen_cahn(torch.cat([random_points(10_000, (0, -1), (1, 1)), at_kink]))
 
 
 def convection() -> Fit:

@@ -62,6 +62,8 @@ class LevenbergMarquardt(LeastSquaresMethod):
             With a sketch, ``"auto"`` takes a root of each layer's Kronecker factors.
         weight_decay: adds ½·weight_decay·‖w‖² to what is minimised, by group. ``"auto"`` chooses it from the data.
         geodesic: whether steps are bent.
+        balance: whether the loss's terms are brought to one scale on the way to its minimum, which stays that of
+            your own weights. ``"auto"`` does so for a network whose terms are squares that differ much in scale.
         solver: ``"auto"`` chooses the quickest. ``"normal"`` and ``"qr"`` solve in parameter space, ``"residual"``
             in residual space, ``"sketch"`` with random combinations of the rows, and ``"cg"`` without a matrix.
         strategy: how a step is found. ``"damped"`` is Marquardt's way. ``"quasi_newton"`` takes a round of L-BFGS

@@ -22,7 +22,7 @@ _MOST_CHECK_COST = 2e11
 
 # A Jacobian is expensive if it costs more than this many backward passes, and more than this many multiplications.
 EXPENSIVE_PASSES, _EXPENSIVE_COST = 16, 1e9
-_OTHER_PASSES = 8  # what an iteration costs beside its Jacobian and its solve
+_OTHER_PASSES = 5  # what an iteration costs beside its Jacobian and its solve
 _PASSES_OF_INNER_STEP = 1.5  # the calls of the closure in an L-BFGS step, and the work of L-BFGS
 
 

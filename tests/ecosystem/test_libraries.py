@@ -11,7 +11,7 @@ from tests.methods import variable
 from tests.test_docs import RECIPES, examples
 
 SHARED, *BLOCKS = examples(RECIPES)
-TITLES = re.findall(r"^## (.*)", RECIPES.read_text(encoding="utf-8"), re.M)
+TITLES = re.findall(r"^##+ (.*)", RECIPES.read_text(encoding="utf-8"), re.M)
 BY_LIBRARY = dict(zip((title.lower() for title in TITLES), BLOCKS, strict=True))
 
 
@@ -27,7 +27,7 @@ def _isolated(tmp_path, monkeypatch):
 
 
 def run_recipe(library, *changes):
-    pytest.importorskip(library)
+    pytest.importorskip(library.split(":")[0])
     code, namespace = BY_LIBRARY[library], {"__name__": "example"}
     for old, new in changes:
         assert old in code
@@ -36,7 +36,9 @@ def run_recipe(library, *changes):
     return namespace
 
 
-@pytest.mark.parametrize("library", BY_LIBRARY)
+@pytest.mark.parametrize(
+    "library", [pytest.param(title, marks=[pytest.mark.slow] * (":" in title)) for title in BY_LIBRARY]
+)
 def test_a_recipe_runs_without_a_warning_of_ours(library):
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*(parameter group|lr=1|adjoint|layer-wise)")
