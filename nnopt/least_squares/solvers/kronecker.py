@@ -60,6 +60,8 @@ class Basis(NamedTuple):
     rotations: Sequence[Rotation]
     metric: Tensor
     """The diagonal of D in this basis, up to a factor."""
+    typical_metric: Tensor | float = 1.0
+    """Its mean over the weights that have an effect."""
 
     def with_floor(self) -> "Basis":
         """The basis with a floor under D, for a minibatch or for points that are few for the network.
@@ -67,7 +69,7 @@ class Basis(NamedTuple):
         A direction that the points hardly see has little curvature, and so little damping. A step then moves far
         along it, which saturates units and bends the network between the points.
         """
-        return self._replace(metric=self.metric + _FLOOR * self.metric.mean())
+        return self._replace(metric=self.metric + _FLOOR * self.typical_metric)
 
     def rotate_rows(self, rows: Tensor) -> None:
         for rotation in self.rotations:
@@ -118,7 +120,9 @@ def kronecker_basis(
         metric[span] = torch.outer(left_values, right_values).flatten().mul_(mean_square).sqrt_()
         if left is not None or right is not None:
             rotations.append(Rotation(span, sides, left, right))
-    return Basis(rotations, torch.where(metric > 0, metric / metric.max(), 1))
+    has_effect, metric = metric > 0, metric / metric.max()
+    typical = metric.nansum() / has_effect.sum().clamp_min(1)
+    return Basis(rotations, metric.where(has_effect, 1), typical)
 
 
 def thinned(rows: Tensor, sides: tuple[int, int]) -> Tensor:
