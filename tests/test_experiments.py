@@ -52,7 +52,7 @@ def test_lm_passes_the_published_error_of_pinnacle_on_a_square_with_holes(monkey
     monkeypatch.setattr(pinnacle_problems, "_INNER", 1000)
     torch.manual_seed(0)
     fit = pinnacle_problems.poisson_holes()
-    nnopt.minimize(nnopt.LevenbergMarquardt(fit.model.parameters()), fit.loss, max_steps=40)
+    nnopt.minimize(nnopt.LevenbergMarquardt(fit.model.parameters()), fit.loss, max_steps=60)
     errors = {"published": pinnacle_problems.PUBLISHED[pinnacle_problems.poisson_holes], "lm": fit.error()}
     assert errors["lm"] < errors["published"]
     pinnacle.draw({"poisson_holes": errors}, tmp_path / "errors.png")

@@ -30,7 +30,10 @@ from nnopt.least_squares.model.model import ModelPoint
 from nnopt.least_squares.step.damping import Damping
 
 # "auto" waits until a term needs this weight, since a smaller change costs more than it gains.
-_IMBALANCE = 30
+_IMBALANCE = 4
+# A term stays weaker than the strongest by this factor. With level terms, a network may meet an initial condition by a
+# jump between the collocation points, where the equation does not see it.
+_SLACK = 8
 _MOST_ROWS = 64  # a trace is estimated from as many rows as cost one backward pass, up to this many
 _STEP = 0.3  # the logarithms of the weights go this fraction of the way in an iteration, which smooths the estimates
 _NEAR = 0.3  # a term counts as near to zero below this fraction of the farthest's distance
@@ -128,7 +131,7 @@ def balanced_weights(weights: ByTerm, values: ByTerm, traces: ByTerm, eps: float
     lowest, step = min(wanted.values()), _STEP if weights else 1
     logs = {name: math.log(weights.get(name, 1.0)) for name in values}
     for name, log in wanted.items():
-        logs[name] += step * (log - lowest - logs[name])
+        logs[name] += step * (max(log - lowest - math.log(_SLACK), 0) - logs[name])
     lowest, most = min(logs.values()), -2 * math.log(eps)  # beyond that, a term is the rounding of another
     return {name: math.exp(min(log - lowest, most)) for name, log in logs.items()}
 
