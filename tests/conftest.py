@@ -39,6 +39,9 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.device = _device(config.getoption("--device"))
+    # The first backward pass starts a thread for each device, and torch.compile registers a fake one. With such a
+    # thread, no forked process could use autograd.
+    torch.ones((), requires_grad=True).backward()
     if config.getoption("--without-private-kernels"):
         from nnopt.first_order import kernels
 
