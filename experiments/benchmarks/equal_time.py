@@ -3,6 +3,7 @@
 import math
 import statistics
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from structured_problems import Fit
@@ -51,6 +52,12 @@ def recipe(fit: Fit, seconds: float) -> None:
         tolerance_change=0,
     )
     train(fit, lbfgs, (1 - _ADAM_SHARE) * seconds, scale=1 / fit.loss().item())
+
+
+def with_and_without_balancing(**options: object) -> dict[str, Method]:
+    """The recipe, and both forms of LM with these options."""
+    lm = partial(levenberg_marquardt, **options)
+    return {"recipe": recipe, "unbalanced": partial(lm, balance=False), "lm": lm}
 
 
 def run(make: Callable[[], Fit], method: Method, seconds: float, seed: int) -> tuple[float, float]:

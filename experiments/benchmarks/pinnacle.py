@@ -2,19 +2,14 @@
 
 import argparse
 from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
 
-from equal_time import levenberg_marquardt, median_error, recipe
+from equal_time import median_error, with_and_without_balancing
 from matplotlib.figure import Figure
 from pinnacle_problems import MISSING, PROBLEMS, PUBLISHED, is_available
 from timing import flags_on_device
 
-METHODS = {
-    "recipe": recipe,
-    "unbalanced": partial(levenberg_marquardt, balance=False),
-    "lm": levenberg_marquardt,
-}
+METHODS = with_and_without_balancing()
 _TIME_FACTORS = {"heat_multiscale": 6}
 _MARKS = {
     "published": ("Published best, on other networks and hardware", "|", "black"),

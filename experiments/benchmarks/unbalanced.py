@@ -4,16 +4,15 @@ On the inverse problems it has ``weight_decay="auto"``. ``allen_cahn`` takes ten
 """
 
 import argparse
-from functools import partial
 
-from equal_time import levenberg_marquardt, median_error, recipe
+from equal_time import median_error, with_and_without_balancing
 from structured_problems import allen_cahn_in_full
 from timing import flags_on_device
 from unbalanced_problems import INVERSE, UNBALANCED
 
 PROBLEMS = UNBALANCED | INVERSE | {"allen_cahn": allen_cahn_in_full}
 _SECONDS = dict.fromkeys(UNBALANCED, 30) | dict.fromkeys(INVERSE, 10) | {"allen_cahn": 600}
-_METHODS = "recipe", "unbalanced", "lm"
+_METHODS = list(with_and_without_balancing())
 
 
 def main() -> None:
@@ -26,8 +25,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     flags = flags_on_device(parser)
     for name in flags.problems:
-        lm = partial(levenberg_marquardt, weight_decay="auto" if name in INVERSE else 0)
-        methods = dict(zip(_METHODS, (recipe, partial(lm, balance=False), lm)))
+        methods = with_and_without_balancing(weight_decay="auto" if name in INVERSE else 0)
         for label in flags.methods:
             median_error(
                 name, PROBLEMS[name], label, methods[label], flags.seconds or _SECONDS[name], flags.seeds
